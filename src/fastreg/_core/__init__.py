@@ -1,0 +1,1 @@
+"""Compiled kernels. They fill buffers that the caller owns and know nothing of rules."""

@@ -1,0 +1,90 @@
+"""Products with a dense row-major matrix: BLAS on tiles that stay in cache between both uses."""
+
+import numpy as np
+
+cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
+from cython.parallel cimport prange
+from libc.stdlib cimport calloc, free
+from libc.string cimport memset
+
+from fastreg._core.blas cimport gemm, gemv
+from fastreg._core.sweep cimport Sweep, finish_row, operands, rows
+from fastreg._core.threads cimport threads_for
+from fastreg._core.types cimport conj, scalar, share
+
+cnp.import_array()
+
+cdef enum:
+    TILE = 16384  # entries; few enough for the cache, and for BLAS to start no threads of its own
+    TALLEST = 256
+
+
+cdef void vector_rows(
+    const Sweep* s, scalar* a, Py_ssize_t first, Py_ssize_t last, scalar* z
+) noexcept nogil:
+    """Sweep one vector over a run of rows. z gets the conjugate of their share of Z."""
+    cdef scalar product[TALLEST]
+    cdef Py_ssize_t i, row = first
+    cdef int height = min(max(TILE // s.n // 4 * 4, 4), TALLEST)
+    if s.x == NULL:
+        memset(product, 0, sizeof(product))
+    while row < last:
+        height = min(height, last - row)
+        if s.x != NULL:
+            gemv("T", height, s.n, 1, a + row * s.n, s.n, <scalar*> s.x, False, product)
+        for i in range(height):
+            product[i] = conj(finish_row(s, 0, row + i, product[i]))
+        if s.z != NULL:
+            gemv("N", height, s.n, 1, a + row * s.n, s.n, product, row > first, z)
+        row += height
+
+
+cdef int sweep_typed(const Sweep* s, scalar* a) except -1:
+    cdef int t, threads = 1 if s.count > 1 else min(threads_for(s.m * s.n / 2), s.m)
+    cdef scalar* work = <scalar*> calloc(max(threads * s.n, s.count * s.m), sizeof(scalar))
+    cdef scalar* z = <scalar*> s.z
+    cdef Py_ssize_t c, i
+    if work == NULL:
+        raise MemoryError
+    with nogil:
+        if s.count > 1:  # a matrix product is bound by arithmetic, and BLAS threads it itself
+            if s.x != NULL:
+                gemm("N", "T", s.count, s.m, s.n, <scalar*> s.x, s.n, a, s.n, work, s.m)
+            for c in range(s.count):
+                for i in range(s.m):
+                    work[c * s.m + i] = conj(finish_row(s, c, i, work[c * s.m + i]))
+            if z != NULL:
+                gemm("N", "N", s.count, s.n, s.m, work, s.m, a, s.n, z, s.n)
+        elif threads == 1:
+            vector_rows(s, a, 0, s.m, z)
+        else:
+            for t in prange(threads, num_threads=threads):
+                vector_rows(s, a, share(s.m, t, threads), share(s.m, t + 1, threads),
+                            work + t * s.n if t else z)
+        if z != NULL:
+            for c in range(1, threads):
+                for i in range(s.n):
+                    z[i] = z[i] + work[c * s.n + i]
+            for i in range(s.count * s.n):
+                z[i] = conj(z[i])
+    free(work)
+    return 0
+
+
+def sweep(cnp.ndarray a, cnp.ndarray x, cnp.ndarray y, cnp.ndarray gain, cnp.ndarray z):
+    """Y += gain * (A X), then Z = A^H (gain * Y). A has at least one entry."""
+    cdef int kind = cnp.PyArray_TYPE(a)
+    cdef void* entries = rows(a, a.shape[0], a.shape[1], kind, NULL)
+    cdef Sweep s = operands(a.shape[0], a.shape[1], kind, x, y, gain, z)
+    if kind == cnp.NPY_DOUBLE:
+        sweep_typed(&s, <double*> entries)
+    elif kind == cnp.NPY_FLOAT:
+        sweep_typed(&s, <float*> entries)
+    elif kind == cnp.NPY_CDOUBLE:
+        sweep_typed(&s, <double complex*> entries)
+    elif kind == cnp.NPY_CFLOAT:
+        sweep_typed(&s, <float complex*> entries)
+    else:
+        raise TypeError(f"no kernel for {np.dtype(a.dtype)}")
+    PyErr_CheckSignals()

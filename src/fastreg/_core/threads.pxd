@@ -1,0 +1,1 @@
+cpdef int threads_for(double work) except -1

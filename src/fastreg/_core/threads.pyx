@@ -1,0 +1,65 @@
+"""The one place that decides how many threads a kernel gets."""
+
+import functools
+import math
+import os
+
+cdef extern from *:
+    """
+    #ifdef _OPENMP
+    #include <omp.h>
+    #define FASTREG_OPENMP 1
+    #else
+    #define omp_get_max_threads() 1
+    #define FASTREG_OPENMP 0
+    #endif
+    """
+    int omp_get_max_threads()
+    bint FASTREG_OPENMP
+
+OPENMP = FASTREG_OPENMP
+
+# Waking a thread costs about as much as this many multiply-adds.
+cdef double GRAIN = 50_000
+cdef int ceiling = 1 << 16
+
+
+@functools.cache
+def cpu_quota():
+    """The whole CPUs that the control group grants."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        try:
+            words = []
+            for name in names:
+                with open("/sys/fs/cgroup/" + name) as file:
+                    words += file.read().split()
+            quota, period = map(int, words)
+        except (OSError, ValueError):
+            continue
+        if quota > 0:
+            return max(1, quota // period)
+    return math.inf
+
+
+def usable_cpus():
+    """The CPUs that affinity and quota leave to this process."""
+    if hasattr(os, "sched_getaffinity"):
+        return min(len(os.sched_getaffinity(0)), cpu_quota())
+    return os.cpu_count() or 1
+
+
+def limit(int threads):
+    """Use no more than this many threads for the rest of the process."""
+    global ceiling
+    ceiling = max(1, min(ceiling, threads))
+
+
+cpdef int threads_for(double work) except -1:
+    """The number of threads for a kernel of about `work` multiply-adds."""
+    cdef int wanted = <int> min(work / GRAIN, ceiling, omp_get_max_threads())
+    return 1 if wanted < 2 else min(wanted, usable_cpus())
+
+
+# GNU OpenMP's pool does not survive a fork: a team in the child would wait for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=functools.partial(limit, 1))

@@ -1,0 +1,108 @@
+"""Vector updates and sums on the kernels' own threads, which BLAS's would spin against."""
+
+cimport numpy as cnp
+from cython.parallel cimport prange
+
+from fastreg._core.threads cimport threads_for
+from fastreg._core.types cimport real, share
+
+cnp.import_array()
+
+cdef enum:
+    MOST_THREADS = 64
+
+
+cdef Space space_of(cnp.ndarray block) except *:
+    """The space of the rows of a block."""
+    cdef Space space
+    space.bytes = block.shape[block.ndim - 1] * cnp.PyArray_ITEMSIZE(block)
+    space.single = cnp.PyArray_TYPE(block) in (cnp.NPY_FLOAT, cnp.NPY_CFLOAT)
+    space.size = space.bytes // (4 if space.single else 8)
+    space.threads = min(threads_for(space.size * 4), MOST_THREADS)
+    return space
+
+
+cdef inline void combine_run(
+    real a, const real* x, real b, real* y, Py_ssize_t first, Py_ssize_t last
+) noexcept nogil:
+    cdef Py_ssize_t i
+    if b == 0:
+        for i in range(first, last):
+            y[i] = a * x[i]
+    else:
+        for i in range(first, last):
+            y[i] = a * x[i] + b * y[i]
+
+
+cdef inline double dot_run(
+    const real* x, const real* y, Py_ssize_t first, Py_ssize_t last
+) noexcept nogil:
+    cdef double lanes[8]
+    cdef double total = 0
+    cdef Py_ssize_t i, c
+    for c in range(8):
+        lanes[c] = 0
+    for i in range(first, last - 7, 8):
+        for c in range(8):
+            lanes[c] += <double> x[i + c] * y[i + c]
+    for i in range(last - (last - first) % 8, last):
+        total += <double> x[i] * y[i]
+    for c in range(8):
+        total += lanes[c]
+    return total
+
+
+cdef inline void combine_part(
+    const Space* space, int part, double a, const void* x, double b, void* y
+) noexcept nogil:
+    cdef Py_ssize_t first = share(space.size, part, space.threads)
+    cdef Py_ssize_t last = share(space.size, part + 1, space.threads)
+    if space.single:
+        combine_run(<float> a, <const float*> x, <float> b, <float*> y, first, last)
+    else:
+        combine_run(a, <const double*> x, b, <double*> y, first, last)
+
+
+cdef inline double dot_part(
+    const Space* space, int part, const void* x, const void* y
+) noexcept nogil:
+    cdef Py_ssize_t first = share(space.size, part, space.threads)
+    cdef Py_ssize_t last = share(space.size, part + 1, space.threads)
+    if space.single:
+        return dot_run(<const float*> x, <const float*> y, first, last)
+    return dot_run(<const double*> x, <const double*> y, first, last)
+
+
+cdef void combine(const Space* space, double a, const void* x, double b, void* y) noexcept nogil:
+    """y = a x + b y. With b = 0, y is not read and may be x."""
+    cdef int t
+    if space.threads == 1:
+        combine_part(space, 0, a, x, b, y)
+    else:
+        for t in prange(space.threads, num_threads=space.threads):
+            combine_part(space, t, a, x, b, y)
+
+
+cdef double dot(const Space* space, const void* x, const void* y) noexcept nogil:
+    """The real part of x^H y, summed in double precision and in a fixed order."""
+    cdef double parts[MOST_THREADS]
+    cdef double total = 0
+    cdef int t
+    if space.threads == 1:
+        return dot_part(space, 0, x, y)
+    for t in prange(space.threads, num_threads=space.threads):
+        parts[t] = dot_part(space, t, x, y)
+    for t in range(space.threads):
+        total += parts[t]
+    return total
+
+
+def sum_of_squares(cnp.ndarray values):
+    """The sum of |v|^2 over a contiguous 1-D array of floating-point numbers."""
+    if values.ndim != 1 or not cnp.PyArray_ISCARRAY_RO(values):
+        raise ValueError("expected a contiguous vector")
+    cdef Space space = space_of(values)
+    cdef double total
+    with nogil:
+        total = dot(&space, values.data, values.data)
+    return total

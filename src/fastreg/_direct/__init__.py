@@ -1,0 +1,1 @@
+"""Orthogonal factorizations of a model, for the direct path."""

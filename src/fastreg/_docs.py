@@ -1,0 +1,76 @@
+"""Descriptions of the keywords that several solvers share, written once."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+SHARED = {
+    "A": """\
+A : array_like, sparse matrix or operator, of shape (m, n)
+    An operator is anything with ``shape``, ``matvec`` and ``rmatvec``.""",
+    "b": """\
+b : array_like of shape (m,) or (m, k)
+    The data; k columns are k problems. Masked entries are left out.""",
+    "rules": """\
+lam : float, str or rule
+    A number (or one a column), a rule from `fastreg.rules`, or a rule's name: ``"auto"``,
+    ``"gcv"``, ``"robust_gcv"``, ``"lcurve"``, ``"fixed_point"``, ``"quasi_optimality"``,
+    ``"discrepancy"``, ``"damped_discrepancy"``, ``"upre"`` or ``"ncp"``.""",
+    "L": """\
+L : array_like, sparse matrix or operator, of shape (p, n), optional
+    The penalty matrix. The default is the identity.""",
+    "prior_covariance": """\
+prior_covariance : vector, matrix or operator, optional
+    The inverse of ``L.T @ L``, in place of `L`. It may be singular.""",
+    "prior": """\
+prior : float or array_like, optional
+    The centre of the penalty.""",
+    "x0": """\
+x0 : array_like, optional
+    A starting guess. It never changes the problem, and is used where it saves steps.""",
+    "weighting": """\
+sigma : float, vector or matrix, optional
+    The noise: a standard deviation, one a datum, or a covariance matrix. It whitens the misfit
+    and implies a noise norm of ``sqrt(m)``.
+weights : vector, matrix or operator, optional
+    W itself, in place of `sigma`. A zero drops a datum.""",
+    "noise_norm": """\
+noise_norm : float, optional
+    The norm of the weighted noise, or one a column.""",
+    "basis_memory": """\
+basis_memory : float
+    The bytes that Krylov bases may take.""",
+    "monitor": """\
+callback : callable, optional
+    Called with a `State` after each step. Returning True ends the run.
+progress : bool
+    Whether to show a progress bar.""",
+    "rng": """\
+rng : int or numpy.random.Generator
+    Seeds the random probes. The default is fixed, so runs repeat.""",
+    "bounds": """\
+bounds : (lower, upper), optional
+    Scalars or vectors that x must lie between; None or an infinity means no bound.""",
+    "returns": """\
+Returns
+-------
+Result
+    If a rule or tolerance was not met, ``converged`` is False and a `ConvergenceWarning` is given.""",
+}
+
+
+def documented(function: F) -> F:
+    """Put the shared text in place of each line ``{name}`` of a docstring."""
+    if function.__doc__:
+        function.__doc__ = re.sub(
+            r"^( *)\{(\w+)\}$",
+            lambda match: textwrap.indent(SHARED[match[2]], match[1]),
+            function.__doc__,
+            flags=re.MULTILINE,
+        )
+    return function

@@ -1,0 +1,136 @@
+"""Tikhonov on a growing Krylov space, with lam chosen again until lam and x have settled."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fastreg._krylov.iterate import STOPPED, out_of_steps
+from fastreg._krylov.process import Process
+from fastreg._monitor import State
+from fastreg._problem.checks import Array
+from fastreg._result import Choice, History, Result, Status
+from fastreg._rules.choose import Rule, choose, describe
+
+SETTLED = 0.02  # the change in log(lam) between two looks
+RULE_RTOL = 1e-3
+SCAN_STEPS = 100  # before a rule that `scans` for the best of several optima may take the first
+
+
+def has_settled(lam: float, before: float) -> bool:
+    return abs(lam - before) <= SETTLED * max(lam, before)
+
+
+class Column:
+    """The search for one right-hand side."""
+
+    def __init__(self, process: Process, c: int, lam: Rule | float, settling: bool) -> None:
+        self.process, self.c, self.settling = process, c, settling
+        self.rule = lam if callable(lam) else None
+        self.lam = math.nan if callable(lam) else lam
+        default = 1e-8 if self.rule is None else RULE_RTOL
+        self.rtol = process.settings.tolerance(default, process.model.dtype)
+        self.choice: Choice | None = None
+        self.ending: tuple[Status, str] | None = None
+        self.earliest = min(SCAN_STEPS, process.limit // 2) * getattr(lam, "scans", False)
+        self.k = self.looked = self.tested = 0
+
+    def update(self, last: bool) -> None:
+        process, c = self.process, self.c
+        self.k, steps = process.length(c), process.steps
+        probes = range(process.count, len(process.sizes))
+        exhausted = process.exhausted(c) and (not self.k or all(map(process.exhausted, probes)))
+        if not (last or exhausted):
+            # Asking the rule costs more than testing x, and that more than a small step.
+            if steps < max(self.looked * 1.1 + 2, self.tested * 1.03, self.earliest):
+                return
+            self.tested = steps
+            if steps < self.looked * 1.5 + 2 and not self.is_accurate():
+                return
+        before, self.looked = self.lam, steps
+        if self.rule is not None:
+            final = last or exhausted
+            self.choice = choose(self.rule, process.view(c, final=final), rescue=final)
+            self.lam = self.choice.value
+        answered = self.choice is None or self.choice.status is not Status.UNREACHABLE
+        if self.choice is not None and not answered:  # no number of steps raises a residual
+            answered = self.lam > process.quadrature(c).s.max()
+        if exhausted or (
+            self.settling and answered and has_settled(self.lam, before) and self.is_accurate()
+        ):
+            self.end(Status.CONVERGED, f"Converged in {self.k} steps.")
+        elif process.settings.monitor.stopped:
+            self.ending = Status.STOPPED, STOPPED
+        elif last and not self.settling:
+            self.end(Status.STEPS_TAKEN, f"Took {self.k} steps, as asked.")
+        elif last:
+            lacking = "x has not settled" if self.rule is None else "lam and x have not settled"
+            trouble = "" if self.choice is None else self.choice.message
+            self.ending = Status.MAXITER, f"{out_of_steps(self.k, lacking)} {trouble}".strip()
+
+    def is_accurate(self) -> bool:
+        return self.lam >= 0 and self.process.damped(self.c, self.lam, self.k)[1] <= self.rtol
+
+    def end(self, status: Status, message: str) -> None:
+        if self.choice is not None:
+            message = f"{describe(self.choice)} {message}"
+            status = status if self.choice.status is Status.CONVERGED else self.choice.status
+        self.ending = status, message
+
+
+def hybrid(process: Process, lam: Rule | Array, *, settling: bool = True) -> list[Result]:
+    """Without `settling`, take all the steps that the process allows."""
+    system, monitor = process.system, process.settings.monitor
+    problem, indices = system.problem, list(range(process.count))
+    columns = [Column(process, c, lam if callable(lam) else lam[c], settling) for c in indices]
+
+    def snapshot() -> tuple[list[float], list[int]]:
+        lams = [0.0 if math.isnan(column.lam) else float(column.lam) for column in columns]
+        ks = [column.k if column.ending else process.length(column.c) for column in columns]
+        return lams, ks
+
+    def state() -> State:
+        lams, ks = snapshot()
+        norms = np.array([process.damped_norms(*task) for task in zip(indices, lams, ks)])
+        residual, size = norms.T * process.sizes[indices]
+        return problem.state(
+            process.steps,
+            lams,
+            residual,
+            size,
+            lambda: system.shifted(process.solutions(indices, lams, ks)),
+        )
+
+    while True:
+        for column in columns:
+            if column.ending is None:
+                column.update(process.steps >= process.limit or monitor.stopped)
+                if column.ending is not None:
+                    process.halt(column.c)
+        if all(column.ending for column in columns):
+            break
+        process.advance(1)
+        monitor.report(state)
+
+    lams, ks = snapshot()
+    shifted = system.shifted(process.solutions(indices, lams, ks))
+    residuals = problem.residual_norms(shifted)
+    results = []
+    for c, column in enumerate(columns):
+        assert column.ending is not None
+        record = process.damped_record(c, lams[c], ks[c]) * process.sizes[c]
+        results.append(
+            Result(
+                x=problem.solution(shifted[c], c),
+                lam=lams[c],
+                iterations=ks[c],
+                residual_norm=float(residuals[c]),
+                solution_norm=float(record[-1, 1]),
+                status=column.ending[0],
+                message=column.ending[1],
+                history=History(*record[1:].T),
+                choice=column.choice,
+            )
+        )
+    return results

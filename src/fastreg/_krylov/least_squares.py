@@ -1,0 +1,78 @@
+"""Choosing the form in which LSQR takes a problem, and running it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastreg._direct.decomposition import SHARED_NULL_SPACE
+from fastreg._krylov import rational
+from fastreg._krylov.bidiagonal import Bidiagonal
+from fastreg._krylov.hybrid import hybrid
+from fastreg._krylov.iterate import Iteration
+from fastreg._krylov.process import Settings
+from fastreg._krylov.standard_form import StandardForm, banded_factor
+from fastreg._krylov.system import Stacked, System
+from fastreg._problem.checks import Array
+from fastreg._problem.model import Model
+from fastreg._problem.problem import Problem
+from fastreg._result import Result
+from fastreg._rules import stops
+from fastreg._rules.choose import Rule
+from fastreg._rules.stops import StopRule
+
+# Operations that factoring L may take: where stacking it below A would also do, where a rational
+# Krylov space would, and where nothing else would.
+WORK_BESIDE_STACKING, WORK_BESIDE_POLES, MOST_WORK = 3e6, 1e8, 1e11
+
+
+def least_squares(
+    problem: Problem, lam: Rule | Array, stop: StopRule | str | None, settings: Settings
+) -> list[Result]:
+    model = problem.model
+    damped = callable(lam) or bool(lam.any())
+    start = None if damped else problem.start  # with damping, a start would move the penalty
+    factor = None
+    if model.L is not None:
+        work = WORK_BESIDE_POLES if callable(lam) else WORK_BESIDE_STACKING
+        work = max(work, 10 * model.L.shape[0]) if damped and stop is not None else MOST_WORK
+        factor = banded_factor(model.L, work)
+        if factor is None and not callable(lam) and not lam.all():
+            raise ValueError(
+                "with lam = 0, L must be a real matrix that is small or banded enough to factor. "
+                "Give lam a positive value or a rule."
+            )
+        if factor is None:
+            _test_constants(model)
+
+    system: System
+    if factor is not None:
+        system = StandardForm(problem, factor, start)
+    elif callable(lam) and model.L is not None:
+        return [rational.Search(single, lam, settings).run() for single in problem.each()]
+    elif callable(lam) or not damped or model.covariance is not None:
+        system = System(problem, start)
+    elif model.L is None and problem.start is None:
+        system = System(problem)
+    else:
+        system = Stacked(problem, lam, problem.start)
+
+    if callable(lam):
+        process = Bidiagonal(system, settings, None, probing=True)
+        return hybrid(process, lam, settling=stop is not None)
+    process = Bidiagonal(
+        system,
+        settings,
+        np.zeros(len(lam)) if system.absorbs_lam else lam,
+        probing=isinstance(stop, stops.Auto),
+        converging=not callable(stop),
+    )
+    return Iteration(process, lam, stop).run()
+
+
+def _test_constants(model: Model) -> None:
+    """Without a factor the null space of L is unknown, but it mostly is the constants."""
+    trials = np.ones((2, model.n))
+    trials[1] = np.random.default_rng(0).standard_normal(model.n)
+    sizes = np.array([model.penalty_norms(trials), model.rows.norms(model.forward(trials))])
+    if (sizes[:, 0] <= 10 * np.finfo(model.dtype).eps * sizes[:, 1]).all():
+        raise ValueError(SHARED_NULL_SPACE)

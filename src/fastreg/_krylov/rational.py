@@ -1,0 +1,186 @@
+"""A rule's lam for a penalty that is too large to factor: a rational Krylov space.
+
+Solutions at a few values of lam, the poles, span a space that holds those in between. Each pole
+costs one LSQR solve with lam L stacked below A, started from the space so far, and the probes for
+the traces ride along. Only products with L are needed.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from fastreg._krylov.bidiagonal import Bidiagonal
+from fastreg._krylov.density import density, probe_count, projected_quadrature
+from fastreg._krylov.hybrid import RULE_RTOL, has_settled
+from fastreg._krylov.iterate import STOPPED, out_of_steps
+from fastreg._krylov.process import Settings
+from fastreg._krylov.system import Stacked
+from fastreg._problem import checks
+from fastreg._problem.checks import Array
+from fastreg._problem.model import Model
+from fastreg._problem.problem import Problem
+from fastreg._problem.rows import norm, norms
+from fastreg._result import History, Result, Status
+from fastreg._rules.choose import Rule, choose, describe
+from fastreg._rules.view import View
+
+RATIO = 3.0  # between neighbouring poles
+MOST_POLES = 24
+WINDOW = 8  # steps over which a solve's progress is judged
+
+
+class Space:
+    """An orthonormal basis for the solutions of one right-hand side, with its images."""
+
+    def __init__(self, model: Model, rhs: Array) -> None:
+        self.model, self.rhs = model, rhs
+        self.size = float(model.rows.norms(rhs[None])[0]) or 1.0
+        self.basis = np.zeros((0, model.n), np.result_type(model.dtype, float))
+
+    def extend(self, vectors: Array) -> None:
+        self.basis = np.linalg.qr(np.vstack([self.basis, vectors]).T)[0].T
+
+    def project(self, images: Array) -> None:
+        self.images = images
+        R = self.model.rows.triangle(np.vstack([images, self.rhs / self.size]))
+        penalty = np.linalg.qr(self.model.penalty.forward(self.basis).T, mode="r")
+        self.small = R[:, -1]
+        self.parts, self.rule = projected_quadrature(R[:, :-1], penalty, self.small, 0.0)
+
+    def coefficients(self, lam: float) -> Array:
+        beta = self.small @ self.parts.U.conj()
+        return self.size * self.parts.solve(self.small, beta, self.parts.tikhonov_filters(lam))
+
+    def solution(self, lam: float) -> Array:
+        if not len(self.basis):
+            return np.zeros(self.model.n)
+        return self.coefficients(lam) @ self.basis
+
+
+class Search:
+    def __init__(self, problem: Problem, rule: Rule, settings: Settings) -> None:
+        self.problem, self.rule, self.settings = problem, rule, settings
+        model = self.model = problem.model
+        rng = checks.generator(settings.rng)
+        block = np.vstack([problem.rhs, model.random_signs(probe_count(model.m), rng)])
+        self.spaces = [Space(model, rhs) for rhs in block]
+        self.limit = 5000 if settings.maxiter is None else settings.maxiter
+        self.rtol = settings.tolerance(RULE_RTOL, model.dtype)
+        self.record: list[tuple[float, float, float]] = []
+        noise = np.random.default_rng(0).standard_normal((1, model.n))
+        penalized = model.penalty_norms(noise)[0]
+        self.centre = model.rows.norms(model.forward(noise))[0] / penalized if penalized else 1.0
+
+    @property
+    def interrupted(self) -> bool:
+        return len(self.record) >= self.limit or self.settings.monitor.stopped
+
+    def solve(self, lam: float, spaces: list[Space], *, sharp: bool) -> Array:
+        """Add the solutions at lam: good in the objective, or if `sharp`, good in x."""
+        model = self.model
+        rhs = np.array([space.rhs for space in spaces])
+        start = np.array([space.solution(lam) for space in spaces], model.dtype)
+        lams = np.full(len(spaces), lam)
+        system = Stacked(self.problem.with_rhs(rhs), lams, start)
+        settings = dataclasses.replace(self.settings, maxiter=self.limit)
+        process = Bidiagonal(system, settings, np.zeros(len(spaces)))
+        x = earlier = start
+        kept = []
+        while not self.interrupted and not all(map(process.exhausted, range(len(spaces)))):
+            process.advance(1)
+            records = [process.record(c) for c in range(len(spaces))]
+            x = system.shifted(process.iterates([len(record) - 1 for record in records]))
+            self.report(lam, x[:1], records[0][-1] * process.sizes[0])
+            if process.steps % WINDOW == 0:
+                # Progress is judged over a share of all steps, since slow solves creep.
+                span = max(WINDOW, process.steps // 4)
+                if sharp:
+                    done = norm(x[0] - earlier[0]) * span / WINDOW <= self.rtol * norm(x[0])
+                else:
+                    done = all(r[-1, 0] >= (1 - 1e-4) * r[-span - 1 :, 0][0] for r in records)
+                if done:
+                    break
+                if process.steps in (WINDOW, 4 * WINDOW):
+                    kept.append(x)
+                earlier = x
+        for c, space in enumerate(spaces):
+            space.extend([iterate[c] for iterate in (x, *kept)])
+        images = model.forward(np.vstack([space.basis for space in spaces]))
+        for space, part in zip(spaces, np.split(images, np.cumsum([len(s.basis) for s in spaces]))):
+            space.project(part)
+        return x[0]
+
+    def report(self, lam: float, x: Array, stacked: Array) -> None:
+        size = self.model.penalty_norms(x)[0]
+        residual = math.sqrt(max(stacked[0] - lam * size, 0)) * math.sqrt(stacked[0] + lam * size)
+        self.record.append((residual, size, stacked[2]))
+        self.settings.monitor.report(
+            lambda: self.problem.state(len(self.record), [lam], [residual], [size], lambda: x)
+        )
+
+    def view(self, floor: float) -> View:
+        data, *probes = self.spaces
+        model, parts = self.model, data.parts
+
+        def residuals(lams: Array) -> Array:
+            fits = np.array([data.coefficients(lam) for lam in lams]) @ data.images
+            return (fits - data.rhs)[:, model.weighted]
+
+        return View(
+            data.rule.s,
+            data.rule.beta * data.size,
+            data.rule.rest * data.size,
+            model.m,
+            noise_norm=self.problem.noise(0),
+            density=density(data.rule, [probe.rule for probe in probes], model.m),
+            floor=floor,
+            lengths=lambda: (parts.s, norms(parts.X.T)),
+            residuals=None if model.rows.split else residuals,
+        )
+
+    def run(self) -> Result:
+        low = high = pole = 0
+        for _ in range(MOST_POLES):
+            self.solve(self.centre * RATIO**pole, self.spaces, sharp=False)
+            floor = self.centre * RATIO ** (low - 1)
+            choice = choose(self.rule, self.view(floor), rescue=False)
+            # The poles must enclose lam; where the rule has no answer yet, widen them.
+            place = math.log(max(choice.value, floor) / self.centre, RATIO)
+            if math.isnan(choice.value):
+                place = high + 1 if high < 2 else low - 1
+            if self.interrupted or low + 0.3 <= place <= high - 0.7:
+                break
+            if place > high - 0.7:
+                pole = high = high + 1
+            else:
+                pole = low = low - 1
+
+        choice, settled = choose(self.rule, self.view(floor)), False
+        x = self.spaces[0].solution(choice.value)
+        for _ in range(MOST_POLES):
+            if settled or self.interrupted:
+                break
+            before = choice.value
+            self.solve(before, self.spaces[:1], sharp=True)
+            choice = choose(self.rule, self.view(floor))
+            x, settled = self.spaces[0].solution(choice.value), has_settled(choice.value, before)
+        steps = len(self.record)
+        status, message = choice.status, f"{describe(choice)} Converged in {steps} steps."
+        if self.settings.monitor.stopped:
+            status, message = Status.STOPPED, STOPPED
+        elif self.interrupted or not settled:
+            status, message = Status.MAXITER, out_of_steps(steps, "lam and x have not settled")
+        return Result(
+            x=self.problem.solution(x, 0),
+            lam=float(choice.value),
+            iterations=steps,
+            residual_norm=float(self.problem.residual_norms(x[None])[0]),
+            solution_norm=float(self.model.penalty_norms(x[None])[0]),
+            status=status,
+            message=message,
+            history=History(*np.reshape(self.record, (-1, 3)).T),
+            choice=choice,
+        )

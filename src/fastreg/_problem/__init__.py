@@ -1,0 +1,1 @@
+"""The problem layer: input is checked here, and weights, prior and penalty are folded in."""

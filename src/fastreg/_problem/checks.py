@@ -1,0 +1,197 @@
+"""Checks of numbers and arrays. Every error names the argument."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastreg._core.vectors import sum_of_squares
+
+Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+BLAS_LIMIT = 2**31 - 1
+
+
+def number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
+) -> float:
+    """A finite real number in [low, high], or above `low` if strict."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, bool) or not isinstance(value, float | int | numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    value = float(value)
+    if not (math.isfinite(value) and low <= value <= high) or (strict and value == low):
+        limits = [f"{'above' if strict else 'at least'} {low:g}"] if low > -math.inf else []
+        limits += [f"at most {high:g}"] if high < math.inf else []
+        raise ValueError(f"{name} must be {' and '.join(['finite', *limits])}, not {value:g}")
+    return value
+
+
+def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if not low <= value <= high:
+        limits = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {limits}, not {value}")
+    return int(value)
+
+
+def option(name: str, value: Any, valid: Iterable[Any]) -> None:
+    valid = list(valid)
+    if not (np.isscalar(value) or value is None) or value not in valid:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, valid))}; got {value!r}")
+
+
+def function(name: str, value: Any, *, optional: bool = True) -> None:
+    if not (callable(value) or (optional and value is None)):
+        raise TypeError(f"{name} must be callable, not {type(value).__name__}")
+
+
+def grid_shape(shape: Any) -> tuple[int, ...]:
+    sizes = tuple(shape) if np.iterable(shape) else (shape,)
+    if not 1 <= len(sizes) <= 3:
+        raise ValueError(f"shape must have 1, 2 or 3 entries, not {len(sizes)}")
+    return tuple(integer("shape", size) for size in sizes)
+
+
+def cell_spacing(spacing: Any, axes: int) -> tuple[float, ...]:
+    steps = tuple(spacing) if np.iterable(spacing) else (spacing,) * axes
+    if len(steps) != axes:
+        raise ValueError(f"spacing must be one number or {axes}, not {len(steps)}")
+    return tuple(number("spacing", step, strict=True) for step in steps)
+
+
+def generator(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a seed or a numpy Generator, not {rng!r}") from None
+
+
+def floating(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The kernel type that stands in for a numeric type."""
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    if dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold numbers, not {dtype}")
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def numeric(name: str, value: Any) -> Array:
+    """A plain array of numbers, of any type and layout; a view where that is possible."""
+    if type(value) is not np.ndarray:
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries; only b may")
+        if value is None or isinstance(value, str | dict | set):
+            raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers") from error
+    if value.dtype.kind == "O":  # as from pandas' nullable columns
+        try:
+            value = np.array(value.tolist()) + 0.0
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of numbers") from error
+    floating(name, value.dtype)
+    return value
+
+
+def plain(value: Array, dtype: Any) -> Array:
+    """The array as the kernels read it: contiguous, aligned and of the given type."""
+    value = np.asarray(value, dtype, order="C")
+    return value if value.flags.aligned else value.copy()
+
+
+def first_nonfinite(value: Array) -> tuple[int, ...] | None:
+    if value.flags.c_contiguous and math.isfinite(sum_of_squares(value.reshape(-1))):
+        return None
+    finite = np.isfinite(value)
+    return None if finite.all() else tuple(map(int, np.unravel_index(finite.argmin(), value.shape)))
+
+
+def refuse_entry(name: str, value: Any, where: tuple[int, ...], hint: str = "") -> ValueError:
+    kind = "NaN" if np.isnan(value) else "Inf"
+    index = where[0] if len(where) == 1 else where
+    return ValueError(f"{name} must be finite, but has {kind} at index {index}{hint}")
+
+
+def finite_array(name: str, value: Any, *, real: bool = False, hint: str = "") -> Array:
+    """A finite, contiguous array of a kernel type. It may be the caller's own: never write."""
+    array = numeric(name, value)
+    if real and array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, not complex")
+    array = plain(array, floating(name, array.dtype))
+    where = first_nonfinite(array)
+    if where is not None:
+        raise refuse_entry(name, array[where], where, hint)
+    return array
+
+
+def vector(name: str, value: Any, size: int, *, real: bool = False) -> Array:
+    """One finite vector of the given length; a scalar is repeated."""
+    array = finite_array(name, value, real=real)
+    if array.shape not in ((), (size,), (size, 1)):
+        raise ValueError(f"{name} must be a scalar or have shape ({size},), not {array.shape}")
+    return np.full(size, array) if array.ndim == 0 else array.reshape(size)
+
+
+def vectors(name: str, value: Any, size: int, count: int) -> Array:
+    """`count` vectors as rows, from a scalar, one vector for all or a column for each."""
+    array = finite_array(name, value)
+    if array.shape == (size, count):
+        return array.T
+    return np.broadcast_to(vector(name, array, size), (count, size))
+
+
+def one_each(name: str, value: Any, count: int, *, strict: bool = False) -> Array:
+    """A non-negative number for each of `count` problems."""
+    if type(value) is float or type(value) is int or not np.iterable(value):
+        return np.array([number(name, value, strict=strict)] * count)
+    values = [number(name, item, strict=strict) for item in value]
+    if len(values) != count:
+        raise ValueError(f"{name} must be one number, or one for each of b's {count} column(s)")
+    return np.array(values)
+
+
+def box(bounds: Any, size: int) -> tuple[Array, Array] | None:
+    """Lower and upper bounds as vectors, or None if nothing is bounded."""
+    if bounds is None:
+        return None
+    if not np.iterable(bounds) or len(bounds) != 2:
+        raise ValueError("bounds must be a pair (lower, upper)")
+    sides = []
+    for side, free in zip(bounds, (-np.inf, np.inf)):
+        array = numeric("bounds", free if side is None else side)
+        if array.dtype.kind == "c":
+            raise TypeError("bounds must be real, not complex")
+        if array.size not in (1, size):
+            raise ValueError(f"bounds must be scalars or have {size} entries, not {array.size}")
+        if np.isnan(array).any() or (array == -free).any():
+            raise ValueError(f"bounds must not hold NaN, or {-free} on that side")
+        sides.append(np.broadcast_to(array.ravel(), size).astype(float))
+    lower, upper = sides
+    if (lower > upper).any():
+        index = int(np.argmax(lower > upper))
+        raise ValueError(f"bounds are crossed: lower exceeds upper at index {index}")
+    return (lower, upper) if np.isfinite(sides).any() else None
+
+
+def cell_pairs(pairs: Any, size: int) -> Array:
+    array = numeric("pairs", pairs)
+    if array.ndim != 2 or array.shape[1] != 2 or not len(array):
+        raise ValueError(f"pairs must have shape (count, 2) and not be empty; got {array.shape}")
+    if array.dtype.kind not in "iu":
+        raise TypeError(f"pairs must hold integers, not {array.dtype}")
+    if array.min() < 0 or array.max() >= size:
+        raise ValueError(f"pairs must hold cell numbers from 0 to {size - 1}")
+    if (array[:, 0] == array[:, 1]).any():
+        raise ValueError("pairs must not join a cell to itself")
+    return array.astype(np.int64)

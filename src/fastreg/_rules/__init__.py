@@ -1,0 +1,1 @@
+"""Rules for lam and for the number of steps, each written once against a small view."""

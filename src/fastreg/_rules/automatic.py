@@ -1,0 +1,68 @@
+"""The automatic choice of lam, and of a number of steps or components."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastreg._problem.checks import Array
+from fastreg._result import Choice, Status
+from fastreg._rules import search
+from fastreg._rules.posterior import Posterior
+from fastreg._rules.view import View
+
+
+@dataclass(frozen=True)
+class Auto:
+    """The lam whose error is expected to be nearest the least possible. Needs no noise level.
+
+    ``choice.curve`` is that expected ratio of errors, and ``choice.sigma`` the estimated noise.
+    """
+
+    def __call__(self, view: View) -> Choice:
+        posterior = Posterior(view)
+        # The scan also runs below what a Krylov space has resolved: an answer there keeps it going.
+        low = float(view._s.min()) * 1e-4
+        grid = search.log_grid(low, view.lam_range(above=100)[1], per_decade=5)
+        risks = posterior.risks(view._filters(grid)[1])
+        least = risks.min(axis=1)
+        curve = posterior.regret(risks, least)
+        best = int(curve.argmin())
+        lam = 0.0 if best == 0 else float(grid[best])
+        if 0 < best < len(grid) - 1:
+            lam = search.refine(
+                lambda lam: posterior.regret(posterior.risks(view._filters(lam)[1]), least),
+                grid,
+                best,
+            )
+        return search.record(
+            "auto", view, lam, grid, curve, candidates=np.array([lam]), **verdict(posterior)
+        )
+
+
+def best_of(posterior: Posterior, risks: Array) -> Choice:
+    """The automatic choice among candidates 0, 1, 2, ..., whose risks are in the columns."""
+    curve = posterior.regret(risks, risks.min(axis=1))
+    k = int(curve.argmin())
+    grid = np.arange(len(curve))
+    return Choice(
+        rule="auto", value=k, grid=grid, curve=curve, candidates=grid[[k]], **verdict(posterior)
+    )
+
+
+def verdict(posterior: Posterior) -> dict[str, Any]:
+    """The noise that the data show, and a complaint if another level was stated."""
+    view = posterior.view
+    estimate = posterior.sigma * math.sqrt(view.m)
+    fields: dict[str, Any] = {"sigma": posterior.sigma, "noise_norm": estimate}
+    if posterior.contradicted:
+        fields["status"] = Status.NOISE_MISMATCH
+        fields["message"] = (
+            f"The data contradict the stated noise: its norm looks like {estimate:.3g}, not "
+            f"{view.noise_norm:.3g}. The larger was used. Check sigma or noise_norm, or leave "
+            "the level to be estimated (weights=1/sigma keeps the relative weights)."
+        )
+    return fields

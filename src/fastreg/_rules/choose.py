@@ -1,0 +1,83 @@
+"""The `lam` keyword: numbers, names and rule objects."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from fastreg._problem import checks
+from fastreg._problem.checks import Array
+from fastreg._problem.problem import Problem
+from fastreg._result import Choice
+from fastreg._rules import classical, lcurve
+from fastreg._rules.automatic import Auto
+from fastreg._rules.view import View
+
+Rule: TypeAlias = Callable[[View], Choice | float]
+Lam: TypeAlias = float | ArrayLike | str | Rule
+
+RULES: dict[str, Rule] = {
+    "auto": Auto(),
+    "gcv": classical.GCV(),
+    "robust_gcv": classical.RobustGCV(),
+    "lcurve": lcurve.LCurve(),
+    "fixed_point": lcurve.FixedPoint(),
+    "quasi_optimality": classical.QuasiOptimality(),
+    "discrepancy": classical.Discrepancy(),
+    "damped_discrepancy": classical.DampedDiscrepancy(),
+    "upre": classical.UPRE(),
+    "ncp": classical.NCP(),
+}
+
+
+def rule_name(rule: Any, named: dict[str, Any] = RULES) -> str:
+    for name, known in named.items():
+        if type(rule) is type(known):
+            return name
+    return str(getattr(rule, "__name__", type(rule).__name__))
+
+
+def as_rule(keyword: str, value: Any, named: dict[str, Any], problem: Problem) -> Any:
+    """The rule object for a name or an object; None for anything else."""
+    if isinstance(value, str):
+        checks.option(keyword, value, named)
+        value = named[value]
+    if isinstance(value, type):
+        raise TypeError(f"{keyword} must be a rule object, not a class: {value.__name__}()")
+    if not callable(value):
+        return None
+    if getattr(value, "needs_noise", False):
+        classical.stated_noise(problem, rule_name(value, named))
+    return value
+
+
+def parse_lam(lam: Any, problem: Problem) -> Rule | Array:
+    """A rule, or one number for each of the problems."""
+    rule = as_rule("lam", lam, RULES, problem)
+    if rule is None:
+        return checks.one_each("lam", lam, problem.data.width)[problem.data.columns]
+    if isinstance(rule, classical.NCP) and problem.model.rows.split:
+        raise ValueError("lam='ncp' needs whole residual vectors, which a RowBlock splits")
+    return rule
+
+
+def choose(rule: Rule, view: View, *, rescue: bool = True) -> Choice:
+    """Ask a rule. If it has no answer, the value is the automatic one, or NaN without `rescue`."""
+    name = rule_name(rule)
+    if not view._power.any():
+        return Choice(rule=name, value=0.0, message="The data give the same x for every lam.")
+    answer = rule(view)
+    if not isinstance(answer, Choice):
+        return Choice(rule=name, value=checks.number(f"lam from the rule {name}", answer))
+    if math.isnan(answer.value) and rescue:
+        message = f"{answer.message} The automatic lam was used instead."
+        return replace(answer, value=Auto()(view).value, message=message)
+    return answer
+
+
+def describe(choice: Choice) -> str:
+    return choice.message or f"The {choice.rule} rule chose lam = {choice.value:.4g}."

@@ -1,0 +1,111 @@
+"""Scans of log(lam), refined to a minimum or a root."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastreg._problem.checks import Array
+from fastreg._result import Choice, Status
+from fastreg._rules.view import View
+
+Curve = Callable[[Any], Any]
+
+
+def log_grid(low: float, high: float, per_decade: int = 8) -> Array:
+    first, last = math.log(low), math.log(high)
+    grid = np.exp(np.linspace(first, last, max(24, int(per_decade * (last - first) / 2.3))))
+    grid.flags.writeable = False
+    return grid
+
+
+def local_minima(values: Array) -> Array:
+    """The interior minima that stand out from rounding, the lowest first."""
+    middle = values[1:-1]
+    dips = np.flatnonzero((middle < values[:-2]) & (middle <= values[2:])) + 1
+    dips = dips[values[dips - 1] + values[dips + 1] - 2 * values[dips] > 1e-11 * abs(values[dips])]
+    return dips[np.argsort(values[dips], kind="stable")]
+
+
+def vertices(grid: Array, values: Array, dips: Array) -> Array:
+    """Where parabolas in log(lam) through each dip and its neighbours have their minima."""
+    before, at, after = values[dips - 1], values[dips], values[dips + 1]
+    shift = (before - after) / (2 * (before - 2 * at + after))
+    return grid[dips] * (grid[1] / grid[0]) ** shift
+
+
+def refine(function: Curve, grid: Array, dip: int) -> float:
+    """The minimum between the neighbours of a grid point."""
+    fine = grid[dip] * (grid[1] / grid[0]) ** np.linspace(-1, 1, 13)
+    values = function(fine)
+    dips = local_minima(values)[:1]
+    return float(vertices(fine, values, dips)[0] if len(dips) else fine[values.argmin()])
+
+
+def record(rule: str, view: View, value: float, grid: Array, curve: Array, **more: Any) -> Choice:
+    norms = {"residual_norm": view.residual_norm(grid), "solution_norm": view.solution_norm(grid)}
+    return Choice(rule=rule, value=value, grid=grid, curve=curve, **norms, **more)
+
+
+def minimize(
+    rule: str,
+    view: View,
+    function: Curve,
+    grid: Array,
+    *,
+    shown: Curve = lambda values: values,
+    below: float = math.inf,
+    lacking: str = "minimum",
+    **more: Any,
+) -> Choice:
+    """The lowest interior minimum under `below`. An end of the grid is never an answer."""
+    values = function(grid)
+    dips = local_minima(values)
+    dips = dips[values[dips] < below]
+    with np.errstate(over="ignore", under="ignore"):
+        choice = record(rule, view, math.nan, grid, shown(values), **more)
+    if not len(dips):
+        message = (
+            f"The {rule} rule found no {lacking} for lam from {grid[0]:.3g} to {grid[-1]:.3g}."
+        )
+        return replace(choice, status=Status.NO_ANSWER, message=message)
+    candidates = vertices(grid, values, dips)
+    candidates[0] = refine(function, grid, dips[0])
+    return replace(choice, value=float(candidates[0]), candidates=candidates)
+
+
+def root(function: Curve, low: float, high: float) -> float:
+    """The lam at which a function changes sign between low and high."""
+    from scipy.optimize import brentq
+
+    ends = math.log(low), math.log(high)
+    signs = [function(math.exp(end)) for end in ends]
+    if min(signs) > 0 or max(signs) < 0:  # the root is at an end, but for rounding
+        return low if abs(signs[0]) < abs(signs[1]) else high
+    return math.exp(brentq(lambda t: function(math.exp(t)), *ends, xtol=1e-11))
+
+
+def reach(
+    rule: str, view: View, function: Curve, target: float, what: str, *, rising: bool = True
+) -> Choice:
+    """The lam at which a monotone function meets its target, or the end that comes nearest."""
+    shown = log_grid(*view.lam_range(10, 10), per_decade=4)
+    choice = record(rule, view, math.nan, shown, function(shown))
+    low, high = view.lam_range(1e9, 1e9)
+    grid = np.concatenate([[low], shown, [high]])
+    values = np.concatenate([[function(low)], choice.curve, [function(high)]])
+    beyond = values >= target if rising else values <= target
+    if beyond[0] or not beyond[-1]:
+        limit, lam = (values[0], view._floor) if beyond[0] else (values[-1], high)
+        if abs(limit - target) <= 1e-12 * values.max():
+            return replace(choice, value=lam, candidates=np.array([lam]))
+        side = "fall below" if limit > target else "rise above"
+        message = f"The target {target:.4g} is unreachable: the {what} cannot {side} {limit:.4g}."
+        return replace(choice, value=lam, status=Status.UNREACHABLE, message=message)
+    first = int(beyond.argmax())
+    lam = root(lambda lam: function(lam) / target - 1, grid[first - 1], grid[first])
+    return replace(choice, value=lam, candidates=np.array([lam]))

@@ -1,0 +1,166 @@
+"""The factorizations under the solvers, for use on their own."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastreg._core.gram_schmidt import orthogonalize
+from fastreg._core.golub_kahan import GolubKahan
+from fastreg._direct.decomposition import require_direct
+from fastreg._direct.gsvd import GSVD, generalized_svd
+from fastreg._krylov.hessenberg import Hessenberg
+from fastreg._krylov.process import Settings
+from fastreg._krylov.system import System
+from fastreg._problem import checks
+from fastreg._problem.checks import Array
+from fastreg._problem.intake import as_matrix
+from fastreg._problem.maps import Functions
+from fastreg._problem.model import Model
+from fastreg._problem.problem import Problem, pose
+from fastreg._problem.rows import norm
+
+__all__ = ["GSVD", "Bidiagonalization", "HessenbergForm", "arnoldi", "golub_kahan", "gsvd"]
+
+
+class Bidiagonalization(NamedTuple):
+    """``A @ V = U @ B``, with `U` (m, k + 1), lower bidiagonal `B` (k + 1, k) and `V` (n, k)."""
+
+    U: Array
+    B: Array
+    V: Array
+
+
+class HessenbergForm(NamedTuple):
+    """``A @ Q[:, :k] = Q @ H``, with `Q` (n, k + 1) and upper Hessenberg `H` (k + 1, k)."""
+
+    Q: Array
+    H: Array
+
+
+def gsvd(A: Any, L: Any) -> GSVD:
+    """The generalized SVD of two matrices with as many columns, of any shapes, ranks and scales.
+
+    Each matrix is reproduced to rounding relative to its own norm.
+
+    Parameters
+    ----------
+    A, L : array_like or sparse matrix, of shapes (m, n) and (p, n)
+
+    Returns
+    -------
+    GSVD
+
+    Examples
+    --------
+    >>> import numpy as np, fastreg as fr
+    >>> A, L = np.diag([3.0, 1.0]), np.diag([1.0, 2.0])
+    >>> U, V, X, c, s, Y = fr.linalg.gsvd(A, L)
+    >>> c / s
+    array([3. , 0.5])
+    >>> np.allclose(U * c @ X.T, A) and np.allclose(V * s @ X.T, L)
+    True
+    """
+    require_direct(A, as_matrix("L", L), None)
+    model = Model(A, L=L, needs_adjoint=False)
+    first = model.dense()
+    second = model.penalty.dense().astype(first.dtype, copy=False)
+    parts = generalized_svd(first, second, float(np.finfo(model.dtype).eps))
+    real = np.finfo(model.dtype).dtype
+    return GSVD(*(part.astype(real if part.ndim == 1 else model.dtype) for part in parts))
+
+
+def golub_kahan(A: Any, b: ArrayLike, k: int, *, reorthogonalize: bool = True) -> Bidiagonalization:
+    """k steps of Golub-Kahan bidiagonalization, with ``U[:, 0]`` along b.
+
+    If the Krylov space ends sooner, so do the factors, and the last column of U may be zero.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator
+    b : array_like of shape (m,)
+    k : int
+    reorthogonalize : bool
+        Whether to keep U and V orthonormal to rounding.
+
+    Returns
+    -------
+    Bidiagonalization
+
+    Examples
+    --------
+    >>> import numpy as np, fastreg as fr
+    >>> A, b, _ = fr.problems.heat(32)
+    >>> U, B, V = fr.linalg.golub_kahan(A, b, 5)
+    >>> np.allclose(A @ V, U @ B)
+    True
+    """
+    problem = _start(A, b, needs_adjoint=True)
+    model = problem.model
+    k = min(checks.integer("k", k), model.m, model.n)
+    left = np.zeros((k + 1, model.m), model.dtype)
+    left[0] = problem.rhs[0] / norm(problem.rhs[0])
+    steps = 0
+
+    def adjoint(u: Array) -> Array:
+        """The sweep's second half, which sees each new u before it is used."""
+        if reorthogonalize and steps:
+            orthogonalize(left, left, steps, u[0])
+        return model.A.adjoint(u)
+
+    operator = Functions(model.A.shape, model.dtype, model.A.forward, adjoint)
+    process = GolubKahan(operator, left[:1].copy(), None, None, None, 1, k + 1, reorthogonalize)
+    while steps < k and process.running[0]:
+        steps += 1
+        process.advance(1)
+        if process.bidiagonal(0)[1][-1]:
+            left[steps] = process.u[0] / norm(process.u[0])
+    alpha, beta = process.bidiagonal(0)
+    B = np.eye(steps + 1, steps) * alpha[:steps] + np.eye(steps + 1, steps, -1) * beta
+    real = np.finfo(model.dtype).dtype
+    return Bidiagonalization(left[: steps + 1].T, B.astype(real), process.bases[0][:steps].T)
+
+
+def arnoldi(A: Any, b: ArrayLike, k: int) -> HessenbergForm:
+    """k steps of the Arnoldi process, with ``Q[:, 0]`` along b.
+
+    If the Krylov space ends sooner, so do the factors, and the last column of Q is zero.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator, of shape (n, n)
+    b : array_like of shape (n,)
+    k : int
+
+    Returns
+    -------
+    HessenbergForm
+
+    Examples
+    --------
+    >>> import numpy as np, fastreg as fr
+    >>> A, b, _ = fr.problems.heat(32)
+    >>> Q, H = fr.linalg.arnoldi(A, b, 5)
+    >>> np.allclose(A @ Q[:, :5], Q @ H)
+    True
+    """
+    problem = _start(A, b, needs_adjoint=False)
+    if problem.model.m != problem.model.n:
+        raise ValueError(f"A must be square, not of shape {problem.model.A.shape}; use golub_kahan")
+    process = Hessenberg(System(problem), Settings(maxiter=checks.integer("k", k)), False)
+    process.advance(k)
+    core, steps = process.cores[0], process.steps
+    H = process._typed(core.hessenberg[: steps + 1, :steps]).astype(problem.model.dtype)
+    return HessenbergForm(core.basis[: steps + 1].T, H)
+
+
+def _start(A: Any, b: ArrayLike, needs_adjoint: bool) -> Problem:
+    vector = checks.numeric("b", b)
+    if vector.ndim == 2 and vector.shape[1] > 1:
+        raise ValueError(f"b must be one vector, not of shape {vector.shape}")
+    (problem,) = pose(as_matrix("A", A), vector, needs_adjoint=needs_adjoint)
+    if not problem.rhs.any():
+        raise ValueError("b must not be zero: it is the first basis vector")
+    return problem

@@ -1,0 +1,172 @@
+"""Matrices to build problems from: ray paths, differences, and a matrix prepared for speed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from fastreg._core import rays
+from fastreg._core.threads import threads_for
+from fastreg._problem import checks
+from fastreg._problem.intake import Prepared, as_map
+from fastreg._problem.matrices import Sparse
+
+__all__ = ["difference", "pair_difference", "prepare", "ray_matrix"]
+
+
+def ray_matrix(
+    starts: ArrayLike, ends: ArrayLike, edges: Sequence[ArrayLike]
+) -> scipy.sparse.csr_array:
+    """The length of each straight segment in each cell of a grid.
+
+    A segment along a grid line counts once, in the cells above the line; on the grid's last
+    edge, in the cells below it. Parts outside the grid count nowhere.
+
+    Parameters
+    ----------
+    starts, ends : array_like of shape (m, d)
+        The segments' ends, with d = 2 or 3.
+    edges : sequence of d array_like
+        The rising cell edges along each axis, at any spacing.
+
+    Returns
+    -------
+    csr_array of shape (m, cells)
+        Cells are in C order: the last axis runs fastest.
+
+    Examples
+    --------
+    >>> import fastreg as fr
+    >>> fr.operators.ray_matrix([[0.5, 0]], [[0.5, 3]], [[0, 1, 2], [0, 1, 3]]).toarray()
+    array([[1., 2., 0., 0.]])
+    """
+    first, last = (
+        checks.finite_array(name, points, real=True).astype(float, copy=False)
+        for name, points in (("starts", starts), ("ends", ends))
+    )
+    if first.ndim != 2 or first.shape[1] not in (2, 3):
+        raise ValueError(f"starts must have shape (m, 2) or (m, 3), not {first.shape}")
+    if last.shape != first.shape:
+        raise ValueError(f"ends must have the shape of starts, {first.shape}, not {last.shape}")
+    m, axes = first.shape
+    if not np.iterable(edges) or len(edges) != axes:
+        raise ValueError(f"edges must hold {axes} arrays, one for each axis of starts")
+    grid = [checks.finite_array("edges", axis, real=True).astype(float) for axis in edges]
+    if any(axis.ndim != 1 or len(axis) < 2 or (np.diff(axis) <= 0).any() for axis in grid):
+        raise ValueError("edges must rise strictly along each axis, and number at least two")
+
+    n, longest = math.prod(len(axis) - 1 for axis in grid), sum(map(len, grid))
+    threads = threads_for(10 * m * longest)
+    step = max(1, 20_000_000 // longest)  # rays between chances for Ctrl-C
+    indptr = np.zeros(m + 1, np.int64)
+    for i in range(0, m, step):
+        rays.count_cells(first[i : i + step], last[i : i + step], grid, indptr[i + 1 :], threads)
+    np.cumsum(indptr, out=indptr)
+    index = np.int32 if max(n, indptr[-1]) <= checks.BLAS_LIMIT else np.int64
+    indices, data = np.empty(indptr[-1], index), np.empty(indptr[-1])
+    for i in range(0, m, step):
+        part = slice(i, i + step)
+        rays.fill_cells(first[part], last[part], grid, indptr[i:], indices, data, threads)
+    return scipy.sparse.csr_array((data, indices, indptr.astype(index)), shape=(m, n))
+
+
+def difference(
+    shape: int | Sequence[int], order: int = 1, *, spacing: float | Sequence[float] = 1.0
+) -> scipy.sparse.csr_array:
+    """Differences between neighbouring cells of a grid, as a penalty matrix L.
+
+    The differences along each axis are stacked, the first axis on top. There are no rows for
+    the boundary, so order 1 leaves a constant free and order 2 whatever is linear along each axis.
+
+    Parameters
+    ----------
+    shape : int or sequence of 1 to 3 int
+        The grid, with cells in C order.
+    order : {0, 1, 2}
+        0 gives the identity.
+    spacing : float or one float an axis
+        The cell size; differences are divided by ``spacing**order``.
+
+    Examples
+    --------
+    >>> import fastreg as fr
+    >>> fr.operators.difference(3).toarray()
+    array([[-1.,  1.,  0.],
+           [ 0., -1.,  1.]])
+    """
+    sizes = checks.grid_shape(shape)
+    order = checks.integer("order", order, 0, 2)
+    steps = checks.cell_spacing(spacing, len(sizes))
+    eye = scipy.sparse.eye_array
+    if order == 0:
+        return eye(math.prod(sizes), format="csr")
+    if max(sizes) <= order:
+        raise ValueError(f"shape {sizes} has no axis long enough for order {order}")
+    blocks = []
+    for axis, (size, step) in enumerate(zip(sizes, steps)):
+        if size > order:
+            stencil = np.diff(np.eye(order + 1), order)[:, 0] / step**order
+            line = scipy.sparse.diags_array(
+                list(stencil), offsets=range(order + 1), shape=(size - order, size)
+            )
+            inner = scipy.sparse.kron(line, eye(math.prod(sizes[axis + 1 :])), format="csr")
+            blocks.append(scipy.sparse.kron(eye(math.prod(sizes[:axis])), inner, format="csr"))
+    return scipy.sparse.csr_array(scipy.sparse.vstack(blocks))
+
+
+def pair_difference(pairs: ArrayLike, n: int) -> scipy.sparse.csr_array:
+    """The differences ``x[j] - x[i]`` over the neighbouring cells (i, j) of any mesh.
+
+    Parameters
+    ----------
+    pairs : array_like of int, of shape (count, 2)
+    n : int
+        The number of cells.
+
+    Examples
+    --------
+    >>> import fastreg as fr
+    >>> fr.operators.pair_difference([[0, 2]], 3).toarray()
+    array([[-1.,  0.,  1.]])
+    """
+    cells = checks.cell_pairs(pairs, checks.integer("n", n))
+    count = len(cells)
+    entries = np.tile([-1.0, 1.0], count), (np.repeat(np.arange(count), 2), cells.ravel())
+    return scipy.sparse.csr_array(entries, shape=(count, n))
+
+
+def prepare(A: Any, *, pack: bool = True) -> LinearOperator:
+    """Check A and set up its kernels once, for many solves or for other tools.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator
+        It is referred to, not copied, and must not change while the result is in use.
+    pack : bool
+        Whether a ray-like sparse matrix may get a packed copy, which is about twice as fast and
+        takes no more memory than A. With False no solver will copy A.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        Safe to use from several threads at once.
+
+    Examples
+    --------
+    >>> import fastreg as fr
+    >>> fr.operators.prepare([[1, 2], [3, 4]]) @ [1.0, 1.0]
+    array([3., 7.])
+    """
+    if isinstance(A, Prepared):
+        return A
+    linear = as_map("A", A)
+    if isinstance(linear, Sparse):
+        linear.settled = not pack
+        linear.expect(checks.BLAS_LIMIT)
+    return Prepared(linear)
