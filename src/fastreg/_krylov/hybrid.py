@@ -18,8 +18,9 @@ RULE_RTOL = 1e-3
 SCAN_STEPS = 100  # before a rule that `scans` for the best of several optima may take the first
 
 
-def has_settled(lam: float, before: float) -> bool:
-    return abs(lam - before) <= SETTLED * max(lam, before)
+def has_settled(lam: float, before: float, misses: int = 0) -> bool:
+    """A lam that keeps moving after x is accurate lies on a flat curve, and gets more room."""
+    return abs(lam - before) <= SETTLED * 2 ** min(misses, 4) * max(lam, before)
 
 
 class Column:
@@ -34,7 +35,7 @@ class Column:
         self.choice: Choice | None = None
         self.ending: tuple[Status, str] | None = None
         self.earliest = min(SCAN_STEPS, process.limit // 2) * getattr(lam, "scans", False)
-        self.k = self.looked = self.tested = 0
+        self.k = self.looked = self.tested = self.misses = 0
 
     def update(self, last: bool) -> None:
         process, c = self.process, self.c
@@ -56,9 +57,10 @@ class Column:
         answered = self.choice is None or self.choice.status is not Status.UNREACHABLE
         if self.choice is not None and not answered:  # no number of steps raises a residual
             answered = self.lam > process.quadrature(c).s.max()
-        if exhausted or (
-            self.settling and answered and has_settled(self.lam, before) and self.is_accurate()
-        ):
+        accurate = self.settling and answered and self.is_accurate()
+        settled = accurate and has_settled(self.lam, before, self.misses)
+        self.misses += accurate
+        if exhausted or settled:
             self.end(Status.CONVERGED, f"Converged in {self.k} steps.")
         elif process.settings.monitor.stopped:
             self.ending = Status.STOPPED, STOPPED

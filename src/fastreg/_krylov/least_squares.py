@@ -22,7 +22,8 @@ from fastreg._rules.stops import StopRule
 
 # Operations that factoring L may take: where stacking it below A would also do, where a rational
 # Krylov space would, and where nothing else would.
-WORK_BESIDE_STACKING, WORK_BESIDE_POLES, MOST_WORK = 3e6, 1e8, 1e11
+WORK_BESIDE_STACKING, WORK_BESIDE_POLES, MOST_WORK = 3e6, 2e7, 1e11
+FEW_DATA = 1500  # the standard form needs no more steps than there are data, so it can pay more
 
 
 def least_squares(
@@ -33,7 +34,9 @@ def least_squares(
     start = None if damped else problem.start  # with damping, a start would move the penalty
     factor = None
     if model.L is not None:
-        work = WORK_BESIDE_POLES if callable(lam) else WORK_BESIDE_STACKING
+        work = WORK_BESIDE_STACKING
+        if callable(lam):
+            work = WORK_BESIDE_POLES * (50 if model.m <= FEW_DATA else 1)
         work = max(work, 10 * model.L.shape[0]) if damped and stop is not None else MOST_WORK
         factor = banded_factor(model.L, work)
         if factor is None and not callable(lam) and not lam.all():

@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from fastreg._core.gram_schmidt import orthogonalize
 from fastreg._krylov.bidiagonal import Bidiagonal
 from fastreg._krylov.density import density, probe_count, projected_quadrature
 from fastreg._krylov.hybrid import RULE_RTOL, has_settled
@@ -22,9 +23,10 @@ from fastreg._problem import checks
 from fastreg._problem.checks import Array
 from fastreg._problem.model import Model
 from fastreg._problem.problem import Problem
-from fastreg._problem.rows import norm, norms
-from fastreg._result import History, Result, Status
-from fastreg._rules.choose import Rule, choose, describe
+from fastreg._problem.rows import SERIAL, norm, norms
+from fastreg._result import Choice, History, Result, Status
+from fastreg._rules.automatic import Auto
+from fastreg._rules.choose import Rule, choose, describe, rule_name
 from fastreg._rules.view import View
 
 RATIO = 3.0  # between neighbouring poles
@@ -38,15 +40,24 @@ class Space:
     def __init__(self, model: Model, rhs: Array) -> None:
         self.model, self.rhs = model, rhs
         self.size = float(model.rows.norms(rhs[None])[0]) or 1.0
-        self.basis = np.zeros((0, model.n), np.result_type(model.dtype, float))
+        wide = np.result_type(model.dtype, float)
+        self.basis, self.images = np.zeros((0, model.n), wide), np.zeros((0, len(rhs)), wide)
 
-    def extend(self, vectors: Array) -> None:
-        self.basis = np.linalg.qr(np.vstack([self.basis, vectors]).T)[0].T
+    def extend(self, vectors: list[Array]) -> Array:
+        """Add what is new in the vectors to the basis, and return that."""
+        known = len(self.basis)
+        for vector in vectors:
+            fresh = vector.astype(self.basis.dtype)
+            if len(self.basis):
+                orthogonalize(self.basis, self.basis, len(self.basis), fresh)
+            if norm(fresh) > 100 * np.finfo(self.model.dtype).eps * norm(vector):
+                self.basis = np.vstack([self.basis, fresh / norm(fresh)])
+        return self.basis[known:]
 
-    def project(self, images: Array) -> None:
-        self.images = images
-        R = self.model.rows.triangle(np.vstack([images, self.rhs / self.size]))
-        penalty = np.linalg.qr(self.model.penalty.forward(self.basis).T, mode="r")
+    def project(self, fresh_images: Array) -> None:
+        self.images = np.vstack([self.images, fresh_images])
+        R = self.model.rows.triangle(np.vstack([self.images, self.rhs / self.size]))
+        penalty = SERIAL.triangle(self.model.penalty.forward(self.basis).astype(R.dtype))
         self.small = R[:, -1]
         self.parts, self.rule = projected_quadrature(R[:, :-1], penalty, self.small, 0.0)
 
@@ -78,7 +89,7 @@ class Search:
     def interrupted(self) -> bool:
         return len(self.record) >= self.limit or self.settings.monitor.stopped
 
-    def solve(self, lam: float, spaces: list[Space], *, sharp: bool) -> Array:
+    def solve(self, lam: float, spaces: list[Space], *, sharp: bool) -> None:
         """Add the solutions at lam: good in the objective, or if `sharp`, good in x."""
         model = self.model
         rhs = np.array([space.rhs for space in spaces])
@@ -106,12 +117,10 @@ class Search:
                 if process.steps in (WINDOW, 4 * WINDOW):
                     kept.append(x)
                 earlier = x
-        for c, space in enumerate(spaces):
-            space.extend([iterate[c] for iterate in (x, *kept)])
-        images = model.forward(np.vstack([space.basis for space in spaces]))
-        for space, part in zip(spaces, np.split(images, np.cumsum([len(s.basis) for s in spaces]))):
+        fresh = [space.extend([it[c] for it in (x, *kept)]) for c, space in enumerate(spaces)]
+        images = np.split(model.forward(np.vstack(fresh)), np.cumsum(list(map(len, fresh))))
+        for space, part in zip(spaces, images):
             space.project(part)
-        return x[0]
 
     def report(self, lam: float, x: Array, stacked: Array) -> None:
         size = self.model.penalty_norms(x)[0]
@@ -145,29 +154,33 @@ class Search:
         low = high = pole = 0
         for _ in range(MOST_POLES):
             self.solve(self.centre * RATIO**pole, self.spaces, sharp=False)
+            if not all(len(space.basis) for space in self.spaces):  # no data, or no steps
+                return self.result(Choice(rule=rule_name(self.rule), value=0.0), settled=True)
             floor = self.centre * RATIO ** (low - 1)
             choice = choose(self.rule, self.view(floor), rescue=False)
             # The poles must enclose lam; where the rule has no answer yet, widen them.
             place = math.log(max(choice.value, floor) / self.centre, RATIO)
             if math.isnan(choice.value):
                 place = high + 1 if high < 2 else low - 1
-            if self.interrupted or low + 0.3 <= place <= high - 0.7:
+            if self.interrupted or low + 0.5 <= place <= high - 0.7:
                 break
             if place > high - 0.7:
                 pole = high = high + 1
             else:
                 pole = low = low - 1
 
-        choice, settled = choose(self.rule, self.view(floor)), False
-        x = self.spaces[0].solution(choice.value)
-        for _ in range(MOST_POLES):
-            if settled or self.interrupted:
-                break
+        choice, settled, misses = choose(self.rule, self.view(floor)), False, 0
+        while not (settled or self.interrupted or misses == MOST_POLES):
             before = choice.value
             self.solve(before, self.spaces[:1], sharp=True)
-            choice = choose(self.rule, self.view(floor))
-            x, settled = self.spaces[0].solution(choice.value), has_settled(choice.value, before)
-        steps = len(self.record)
+            # The automatic rule compares the data's space with the probes', which have not grown.
+            if not isinstance(self.rule, Auto):
+                choice = choose(self.rule, self.view(floor))
+            settled, misses = has_settled(choice.value, before, misses), misses + 1
+        return self.result(choice, settled=settled)
+
+    def result(self, choice: Choice, *, settled: bool) -> Result:
+        x, steps = self.spaces[0].solution(choice.value), len(self.record)
         status, message = choice.status, f"{describe(choice)} Converged in {steps} steps."
         if self.settings.monitor.stopped:
             status, message = Status.STOPPED, STOPPED

@@ -61,7 +61,9 @@ class Posterior:
             known = self.log_weight - self.misfit / (2 * stated)
             # The log likelihood ratio of the best sigma to the stated one.
             evidence = free.max() - known.max() + self.m / 2 * (math.log(self.m * stated) - 1)
-            visible = view._spare + self._noise(free.argmax(keepdims=True))[0] @ self.counts >= 2
+            # Data that are said to be exact are doubted only if no x could fit them.
+            inferred = self._noise(free.argmax(keepdims=True))[0] @ self.counts
+            visible = view._spare + inferred * (view.noise_norm > 0) >= 2
             larger = visible and evidence > 10 and level > 2 * math.sqrt(stated)
             smaller = evidence > 10 and level < math.sqrt(stated) / 2 and stated > 1e-24
             self.contradicted = bool(larger or smaller)
@@ -73,17 +75,16 @@ class Posterior:
         """Place the data and the singular values on the lattice, in steps below the largest."""
         view = self.view
         top = max(view._s.max(), view._nodes.max(initial=0))
-        # The error that counts is the one in x. Where the solution's basis vectors grow like
-        # s^a, what A does to a unit of x is s^(1 - a). The shapes follow that halfway at most,
-        # since a penalty also states that x is not white.
-        power = 1 - _growth(view)
-        stretch = max(power, 0.5) / STEP
-        self.growth = 2 * power / stretch
+        knots, stretched, amplified = _scales(view, top)
         self.depth, nodes = (
-            np.minimum(-stretch * np.log(np.maximum(s / top, 1e-30)), REACH / 2 - 2)
+            np.minimum(np.interp(np.log(top / s), knots, stretched) / STEP, REACH / 2 - 2)
             for s in (view._s, view._nodes)
         )
         self.size = int(max(self.depth.max(), nodes.max(initial=0))) + 2
+        self.gain, self.bin_gain = (
+            np.exp(2 * np.interp(STEP * depth, stretched, amplified))
+            for depth in (self.depth, np.arange(self.size))
+        )
         self.power = _spread(self.depth, view._power, self.size)
         self.counts = _spread(nodes, view._counts, self.size)
         self.rest = view._rest + ROUNDING
@@ -135,12 +136,11 @@ class Posterior:
         picks, repeats = np.unique(picks, return_counts=True)
         self.weights, noise = repeats / DRAWS, self._noise(picks)
         # Under a hypothesis the true coefficient is (1 - noise) beta / s, give or take.
-        amplified = self.counts * np.exp(self.growth * np.arange(self.size))
-        self.unavoidable = variance[picks] * ((1 - noise) @ amplified)
+        self.unavoidable = variance[picks] * ((1 - noise) @ (self.counts * self.bin_gain))
         below = self.depth.astype(int)
         self.noise = noise[:, below]
         self.noise += np.diff(noise)[:, below] * (self.depth - below)
-        self.energy = self.view._power * np.exp(self.growth * self.depth)
+        self.energy = self.view._power * self.gain
 
     @functools.cached_property
     def _centred(self) -> tuple[Array, Array, Array]:
@@ -169,16 +169,25 @@ class Posterior:
         return np.sqrt(self.weights @ (ratio / (1 + ratio / WORST)) * (1 + 1 / WORST))
 
 
-def _growth(view: View) -> float:
-    """The exponent a with which the 2-norms of the solution's basis vectors grow in s."""
-    if view._lengths is None or view._s.max() < 3 * view._s.min():
-        return 0.0
-    s, lengths = np.log(view._lengths())
-    if len(s) < 2 or np.ptp(s) < 0.5:
-        return 0.0
-    rising, even = np.argsort(s), np.linspace(s.min(), s.max(), 32)
-    slope = np.polyfit(even - even.mean(), np.interp(even, s[rising], lengths[rising]), 1)[0]
-    return float(np.clip(slope, 0, 1))
+def _scales(view: View, top: float) -> tuple[Array, Array, Array]:
+    """At some values of log(top / s): the axis of the shapes, and the log of the noise gain.
+
+    The error that counts is the one in x. Where the solution's basis vectors grow like s^a, what A
+    does to a unit of x is s^(1 - a). The shapes follow that halfway at most, since a penalty
+    also states that x is not white.
+    """
+    knots = np.arange(0.0, 100.0)
+    power = np.ones(len(knots) - 1)
+    if view._lengths is not None and view._s.max() > 3 * view._s.min():
+        s, lengths = view._lengths()
+        if len(s) > 1:
+            depth = np.log(top / s)
+            rising = np.argsort(depth)
+            # a is the fall of the lengths over a factor of e^2 to either side.
+            ends = np.clip(knots[:-1] + np.array([[-1.5], [2.5]]), depth.min(), depth.max())
+            upper, lower = np.interp(ends, depth[rising], np.log(lengths)[rising])
+            power -= np.clip((upper - lower) / np.maximum(ends[1] - ends[0], 0.5), 0, 1)
+    return knots, np.append(0, np.cumsum(np.maximum(power, 0.5))), np.append(0, np.cumsum(power))
 
 
 def _spread(positions: Array, weights: Array, size: int) -> Array:
