@@ -7,13 +7,67 @@
 True
 """
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from fastreg import linalg, operators, problems, rules, stopping
+from fastreg._config import show_config
+from fastreg._diagnostics.diagnose import Diagnostics, diagnose
+from fastreg._diagnostics.estimate import Estimate
 from fastreg._direct.picard import Picard
 from fastreg._monitor import State
 from fastreg._result import Choice, ConvergenceWarning, History, Result, Status
 from fastreg._solvers.factorize import Factorization, factorize, tsvd
+from fastreg._solvers.gauss_newton import gauss_newton
 from fastreg._solvers.gmres import gmres, rrgmres
+from fastreg._solvers.irls import irls
 from fastreg._solvers.lsqr import lsqr
 from fastreg._solvers.tikhonov import tikhonov
+from fastreg._solvers.total_variation import smoothed_variation, total_variation
+
+if TYPE_CHECKING:
+    from fastreg import distributed as distributed
+    from fastreg import plot as plot
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Choice",
+    "ConvergenceWarning",
+    "Diagnostics",
+    "Estimate",
+    "Factorization",
+    "History",
+    "Picard",
+    "Result",
+    "State",
+    "Status",
+    "diagnose",
+    "factorize",
+    "gauss_newton",
+    "gmres",
+    "irls",
+    "linalg",
+    "lsqr",
+    "operators",
+    "problems",
+    "rrgmres",
+    "rules",
+    "show_config",
+    "smoothed_variation",
+    "stopping",
+    "tikhonov",
+    "total_variation",
+    "tsvd",
+]
+
+# Pickles name a class by its module, so these must not depend on where the source keeps them.
+for _stored in (Choice, ConvergenceWarning, Estimate, History, Picard, Result, Status):
+    _stored.__module__ = __name__
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("plot", "distributed"):  # their dependencies are optional, and slow to import
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -56,6 +56,26 @@ rng : int or numpy.random.Generator
     "bounds": """\
 bounds : (lower, upper), optional
     Scalars or vectors that x must lie between; None or an infinity means no bound.""",
+    "variation": """\
+shape : int or sequence of 1 to 3 int
+    The grid, with cells in C order.
+pairs : array_like of int, of shape (count, 2), optional
+    The neighbouring cells of a mesh, in place of `shape`. TV is then the sum over these pairs.
+isotropic : bool
+    On a grid, whether TV sums the length of each cell's gradient (forward differences, zero at
+    the far edge) or the size of each difference.
+spacing : float or array_like
+    The distance that differences are divided by: one for all, for each axis or for each pair.
+beta : float
+    Smooths each ``|d|`` to ``sqrt(d**2 + beta)``.""",
+    "convex_lam": """\
+lam : float, str or rule
+    A number, ``"auto"`` (cross-validation) or ``"discrepancy"``; with ``p=2``, any rule.""",
+    "convex_limits": """\
+maxiter : int, optional
+    The most steps to take at the final lam.
+rtol : float, optional
+    How near the objective must come to its minimum: 1e-3. Small problems go much nearer.""",
     "returns": """\
 Returns
 -------

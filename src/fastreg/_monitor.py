@@ -53,8 +53,7 @@ class Monitor:
     def __init__(
         self, callback: Callback = None, progress: bool = False, rows: Rows = SERIAL
     ) -> None:
-        with rows.together():
-            checks.function("callback", callback)
+        checks.function("callback", callback)
         self.callback, self.rows, self.stopped = callback, rows, False
         self.listens = any(rows.gather(callback is not None))
         self.active = self.listens or any(rows.gather(bool(progress)))
@@ -80,7 +79,7 @@ class Monitor:
             current = state()
             if self.rows.split:
                 current.x  # noqa: B018 - building it may take all ranks, so all do it now
-            self.stopped = self.rows.agree(lambda: self._ask(current))
+            self.stopped = any(self.rows.gather(self._ask(current)))
         return self.stopped
 
     def _ask(self, state: State) -> bool:

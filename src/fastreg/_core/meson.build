@@ -21,8 +21,10 @@ modules = {
   'gram_schmidt': [],
   'lsqr': [],
   'rays': [],
+  'reweight': [],
   'sparse': [],
   'threads': [],
+  'variation': [],
   'vectors': [],
   'windows': ['lanes.c'],
 }

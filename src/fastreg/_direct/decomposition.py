@@ -38,6 +38,7 @@ class Decomposition:
         epsilon = float(np.finfo(dtype).eps)
         tolerance = max(max(A.shape) * EPS, epsilon)
         self.free_U, self.free_X = np.zeros((len(A), 0)), np.zeros((A.shape[1], 0))
+        self.unseen: Array | None = None  # with L: the like of X for what A cannot see
         if L is None:
             self.U, self.s, self.X = significant_svd(A if root is None else A @ root, tolerance)
             if root is not None:
@@ -53,7 +54,6 @@ class Decomposition:
         cut = epsilon * math.sqrt(max(A.shape)) * self.s[:1] if L is None else 0
         self.rank = int(np.count_nonzero(self.s > cut))
         self.root, self.euclidean = root, L is None and root is None
-        self.general = L is not None
 
     @classmethod
     def of(cls, model: Model) -> Decomposition:

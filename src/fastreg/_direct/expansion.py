@@ -12,7 +12,7 @@ from fastreg._problem.checks import Array
 from fastreg._problem.problem import Problem
 from fastreg._problem.rows import norm
 from fastreg._result import Choice, History, Result, Status
-from fastreg._rules.choose import Rule, choose, describe
+from fastreg._rules.choose import Rule, choose, column_lam, describe
 from fastreg._rules.view import View
 
 
@@ -61,9 +61,10 @@ class Expansion:
         )
 
     def tikhonov(self, lam: Rule | Array) -> Result:
-        choice = choose(lam, self.view) if callable(lam) else None
-        value = float(lam[self.c] if choice is None else choice.value)  # type: ignore[index]
-        message = "Solved directly." if choice is None else describe(choice)
+        value, choice, message = column_lam(lam, self.c), None, "Solved directly."
+        if callable(value):
+            choice = choose(value, self.view)
+            value, message = choice.value, describe(choice)
         return self.result(self.parts.tikhonov_filters(value), message, choice, lam=value)
 
 

@@ -11,7 +11,7 @@ from fastreg._krylov.process import Process
 from fastreg._monitor import State
 from fastreg._problem.checks import Array
 from fastreg._result import Choice, History, Result, Status
-from fastreg._rules.choose import Rule, choose, describe
+from fastreg._rules.choose import Rule, choose, column_lam, describe
 
 SETTLED = 0.02  # the change in log(lam) between two looks
 RULE_RTOL = 1e-3
@@ -85,7 +85,7 @@ def hybrid(process: Process, lam: Rule | Array, *, settling: bool = True) -> lis
     """Without `settling`, take all the steps that the process allows."""
     system, monitor = process.system, process.settings.monitor
     problem, indices = system.problem, list(range(process.count))
-    columns = [Column(process, c, lam if callable(lam) else lam[c], settling) for c in indices]
+    columns = [Column(process, c, column_lam(lam, c), settling) for c in indices]
 
     def snapshot() -> tuple[list[float], list[int]]:
         lams = [0.0 if math.isnan(column.lam) else float(column.lam) for column in columns]

@@ -66,6 +66,8 @@ def as_matrix(name: str, value: Any, *, empty: bool = False) -> Any:
 def as_map(name: str, value: Any, *, empty: bool = False) -> Map:
     value = as_matrix(name, value, empty=empty)
     shape = (int(value.shape[0]), int(value.shape[1]))
+    if shape[0] == 0:
+        return Zero(shape, checks.floating(name, np.dtype(getattr(value, "dtype", float))))
     if isinstance(value, np.ndarray):
         if value.size > checks.BLAS_LIMIT and not value.flags.forc:
             gigabytes = math.prod(shape) * 8 / 1e9
@@ -73,10 +75,7 @@ def as_map(name: str, value: Any, *, empty: bool = False) -> Map:
                 f"{name} of shape {shape} is not contiguous, and a copy would take "
                 f"{gigabytes:.0f} GB. Pass it as a sparse matrix or a LinearOperator."
             )
-        array = checks.numeric(name, value)
-        if array.size:
-            return dense_map(name, array)
-        return Zero(shape, checks.floating(name, array.dtype))
+        return dense_map(name, checks.numeric(name, value))
     if isinstance(value, Prepared):
         return value._map(value.dtype)
     if scipy.sparse.issparse(value):

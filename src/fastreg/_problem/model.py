@@ -14,13 +14,9 @@ from fastreg._problem.foreign import Foreign
 from fastreg._problem.intake import Prepared, as_map
 from fastreg._problem.maps import Map, Product, Stack, Zero, identity
 from fastreg._problem.matrices import Sparse
-from fastreg._problem.rows import SERIAL, Rows, SplitMatrix, norms
+from fastreg._problem.rows import norms, rows_of
 from fastreg._problem.weighting import require_hermitian, weighting
 from fastreg._result import warn
-
-
-def rows_of(A: Any) -> Rows:
-    return A.rows if isinstance(A, SplitMatrix) else SERIAL
 
 
 class Model:
@@ -44,22 +40,23 @@ class Model:
         needs_adjoint: bool = True,
     ) -> None:
         self.rows = rows = rows_of(A)
-        with rows.together():
-            given = A.local if rows.split else A
-            linear = as_map("A", given, empty=rows.split)
-            self.length, self.n = linear.shape
-            self.gain, W, self.m = weighting(sigma, weights, mask, self.length)
-            self.L, self.covariance = _penalty(L, prior_covariance, self.n)
-            if W is not None and rows.split:
-                raise ValueError("with a RowBlock, sigma and weights must be scalars or vectors")
-            if needs_adjoint:
-                _test_adjoints(linear, self.L, W)
-            dtype = np.promote_types(linear.dtype, like)
-            parts = [part.dtype for part in (W, self.L, self.covariance) if part is not None]
-            if any(kind.kind == "c" for kind in (*parts, *others)):
-                dtype = np.promote_types(dtype, np.complex64)
+        given = A.local if rows.split else A
+        linear = as_map("A", given, empty=rows.split)
+        self.length, self.n = linear.shape
+        self.gain, W, self.m = weighting(sigma, weights, mask, self.length)
+        self.L, self.covariance = _penalty(L, prior_covariance, self.n)
+        if W is not None and rows.split:
+            raise ValueError("with a RowBlock, sigma and weights must be scalars or vectors")
+        if needs_adjoint:
+            _test_adjoints(linear, self.L, W)
+        dtype = np.promote_types(linear.dtype, like)
+        parts = [part.dtype for part in (W, self.L, self.covariance) if part is not None]
+        if any(kind.kind == "c" for kind in (*parts, *others)):
+            dtype = np.promote_types(dtype, np.complex64)
         if rows.split:
-            counts, dtypes = zip(*rows.gather((self.m, dtype)))
+            counts, dtypes, sigmas = zip(*rows.gather((self.m, dtype, sigma is not None)))
+            if len(set(sigmas)) > 1:
+                raise ValueError("sigma must be given on every rank, or on none")
             self.m, dtype = sum(counts), np.result_type(*dtypes)
         if self.m == 0:
             raise ValueError("no data are left: b is all masked, or weights is all zero")

@@ -13,7 +13,8 @@ from fastreg._monitor import State
 from fastreg._problem import checks
 from fastreg._problem.checks import Array
 from fastreg._problem.intake import as_matrix
-from fastreg._problem.model import Model, rows_of
+from fastreg._problem.model import Model
+from fastreg._problem.rows import rows_of
 
 MASK_HINT = ". To leave data out, mask them: np.ma.masked_invalid(b)"
 
@@ -117,10 +118,9 @@ def pose(
 ) -> list[Problem]:
     """Check a solver's input. Columns of b share a `Problem` unless their masks differ."""
     rows = rows_of(A)
-    with rows.together():
-        if not rows.split:
-            A = as_matrix("A", A)
-        data = Data(b, (A.local if rows.split else A).shape, prior, x0, noise_norm)
+    if not rows.split:
+        A = as_matrix("A", A)
+    data = Data(b, (A.local if rows.split else A).shape, prior, x0, noise_norm)
     groups = [slice(None)]
     uneven = data.mask is not None and bool((data.mask != data.mask[0]).any())
     if rows.split:

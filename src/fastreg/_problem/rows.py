@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from fastreg._core.vectors import sum_of_squares
 from fastreg._problem.checks import Array
 from fastreg._problem.maps import Map
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Rows:
@@ -31,9 +33,9 @@ class Rows:
         """Where this holder's `count` rows start."""
         return 0
 
-    def together(self) -> contextlib.AbstractContextManager[None]:
-        """A stretch of local work whose error, if any, is raised by every holder."""
-        return contextlib.nullcontext()
+    def call(self, solver: Callable[..., Any], args: Any, keywords: dict[str, Any]) -> Any:
+        """Run a solver so that an error on one holder is raised by all."""
+        return solver(*args, **keywords)
 
     def guard(self, linear: Map) -> Map:
         """The map, changed so that an error in a product reaches every holder."""
@@ -43,12 +45,6 @@ class Rows:
         array = np.array(value, order="C") if self.split else value
         self.total(array)
         return array
-
-    def agree(self, ask: Callable[[], Any]) -> bool:
-        """Whether any holder answers yes."""
-        with self.together():
-            answer = bool(ask())
-        return any(self.gather(answer))
 
     def norms(self, block: Array) -> Array:
         """The norms of vectors over the data index."""
@@ -82,3 +78,17 @@ def norms(block: Array) -> Array:
 
 
 SERIAL = Rows()
+
+
+def rows_of(A: Any) -> Rows:
+    return A.rows if isinstance(A, SplitMatrix) else SERIAL
+
+
+def collective(solver: F) -> F:
+    """Mark a solver whose first argument, A, may be split over ranks."""
+
+    @functools.wraps(solver)
+    def call(*args: Any, **keywords: Any) -> Any:
+        return rows_of(args[0] if args else keywords.get("A")).call(solver, args, keywords)
+
+    return cast(F, call)

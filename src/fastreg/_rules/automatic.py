@@ -60,9 +60,13 @@ def verdict(posterior: Posterior) -> dict[str, Any]:
     fields: dict[str, Any] = {"sigma": posterior.sigma, "noise_norm": estimate}
     if posterior.contradicted:
         fields["status"] = Status.NOISE_MISMATCH
-        fields["message"] = (
-            f"The data contradict the stated noise: its norm looks like {estimate:.3g}, not "
-            f"{view.noise_norm:.3g}. The larger was used. Check sigma or noise_norm, or leave "
-            "the level to be estimated (weights=1/sigma keeps the relative weights)."
-        )
+        fields["message"] = mismatch(estimate, view.noise_norm, "The larger was used.")
     return fields
+
+
+def mismatch(estimate: float, stated: float | None, outcome: str) -> str:
+    return (
+        f"The data contradict the stated noise: its norm looks like {estimate:.3g}, not "
+        f"{stated:.3g}. {outcome} Check sigma or noise_norm, or leave the level to be estimated "
+        "(weights=1/sigma keeps the relative weights)."
+    )

@@ -32,6 +32,7 @@ RULES: dict[str, Rule] = {
     "upre": classical.UPRE(),
     "ncp": classical.NCP(),
 }
+SAME_FOR_ALL = "The data give the same x for every lam."
 
 
 def rule_name(rule: Any, named: dict[str, Any] = RULES) -> str:
@@ -65,18 +66,24 @@ def parse_lam(lam: Any, problem: Problem) -> Rule | Array:
     return rule
 
 
+def column_lam(lam: Rule | Array, c: int) -> Rule | float:
+    return lam if callable(lam) else float(lam[c])
+
+
 def choose(rule: Rule, view: View, *, rescue: bool = True) -> Choice:
     """Ask a rule. If it has no answer, the value is the automatic one, or NaN without `rescue`."""
     name = rule_name(rule)
     if not view._power.any():
-        return Choice(rule=name, value=0.0, message="The data give the same x for every lam.")
+        return Choice(rule=name, value=0.0, message=SAME_FOR_ALL)
     answer = rule(view)
     if not isinstance(answer, Choice):
         return Choice(rule=name, value=checks.number(f"lam from the rule {name}", answer))
-    if math.isnan(answer.value) and rescue:
-        message = f"{answer.message} The automatic lam was used instead."
-        return replace(answer, value=Auto()(view).value, message=message)
-    return answer
+    return rescued(answer, Auto()(view)) if math.isnan(answer.value) and rescue else answer
+
+
+def rescued(failed: Choice, automatic: Choice) -> Choice:
+    message = f"{failed.message} The automatic lam was used instead."
+    return replace(failed, value=automatic.value, message=message)
 
 
 def describe(choice: Choice) -> str:

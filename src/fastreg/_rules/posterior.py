@@ -56,20 +56,25 @@ class Posterior:
         probability, variance = _normalized(free), self.misfit / self.m
         level = math.exp(probability @ np.log(variance) / 2)
         self.sigma, self.contradicted = level * view._unit, False
+        self._likeliest = free.argmax(keepdims=True)
         if view.noise_norm is not None:
             stated = max((view.noise_norm / view._unit) ** 2, 1e3 * ROUNDING) / view.m
             known = self.log_weight - self.misfit / (2 * stated)
             # The log likelihood ratio of the best sigma to the stated one.
             evidence = free.max() - known.max() + self.m / 2 * (math.log(self.m * stated) - 1)
             # Data that are said to be exact are doubted only if no x could fit them.
-            inferred = self._noise(free.argmax(keepdims=True))[0] @ self.counts
-            visible = view._spare + inferred * (view.noise_norm > 0) >= 2
+            visible = self.visible if view.noise_norm > 0 else view._spare >= 1
             larger = visible and evidence > 10 and level > 2 * math.sqrt(stated)
             smaller = evidence > 10 and level < math.sqrt(stated) / 2 and stated > 1e-24
             self.contradicted = bool(larger or smaller)
             if not larger:
                 probability, variance = _normalized(known), np.full(len(known), stated)
         self._draw(probability, variance)
+
+    @property
+    def visible(self) -> bool:
+        """Whether the data hold enough plain noise for `sigma` to be more than an upper bound."""
+        return self.view._spare >= 1 or self._noise(self._likeliest)[0] @ self.counts >= 2
 
     def _measure(self) -> None:
         """Place the data and the singular values on the lattice, in steps below the largest."""

@@ -12,6 +12,7 @@ from fastreg._krylov.process import BASIS_MEMORY, Settings
 from fastreg._monitor import Callback, Monitor
 from fastreg._problem.checks import Array, Seed
 from fastreg._problem.problem import Problem, pose
+from fastreg._problem.rows import collective
 from fastreg._result import Result, assemble
 from fastreg._rules import stops
 from fastreg._rules.choose import Lam, Rule, as_rule, parse_lam
@@ -19,6 +20,7 @@ from fastreg._rules.choose import Lam, Rule, as_rule, parse_lam
 Stop: TypeAlias = str | stops.StopRule | None
 
 
+@collective
 @documented
 def lsqr(
     A: Any,

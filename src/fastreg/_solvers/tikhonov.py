@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from fastreg._direct.decomposition import Decomposition, require_direct, too_large
+from fastreg._convex.minimize import minimize
+from fastreg._convex.penalties import Penalty
+from fastreg._convex.solver import Solver
+from fastreg._problem.matrices import Dense
+from fastreg._rules.automatic import Auto
+from fastreg._direct.decomposition import Decomposition, covariance_root, require_direct, too_large
 from fastreg._direct.expansion import expansions
 from fastreg._docs import documented
 from fastreg._krylov.least_squares import least_squares
@@ -17,15 +23,16 @@ from fastreg._monitor import Callback, Monitor
 from fastreg._problem import checks
 from fastreg._problem.checks import Array, Seed
 from fastreg._problem.intake import as_matrix
-from fastreg._problem.model import rows_of
+from fastreg._problem.rows import collective, rows_of
 from fastreg._problem.problem import Problem, pose
 from fastreg._result import Result, assemble
-from fastreg._rules.choose import Lam, Rule, parse_lam
+from fastreg._rules.choose import Lam, Rule, column_lam, parse_lam
 
 LARGEST_DENSIFIED = 1_500_000  # entries
 MOST_DIRECT_WORK = 2e11  # rows * columns * the lesser of the two
 
 
+@collective
 @documented
 def tikhonov(
     A: Any,
@@ -106,22 +113,57 @@ def tikhonov(
     box = checks.box(bounds, problems[0].model.n)
     with Monitor(callback, progress, rows_of(A)) as monitor:
         settings = Settings(maxiter, rtol, reorthogonalize, basis_memory, rng, monitor)
-        results = []
-        for problem in problems:
-            parsed = parse_lam(lam, problem)
-            if box is None:
-                results += solve_unbounded(problem, parsed, direct, settings)
-            else:
-                raise NotImplementedError
+        results = [
+            result
+            for problem in problems
+            for result in solve_linear(problem, parse_lam(lam, problem), box, direct, settings)
+        ]
     return assemble(results, problems[0].data.single)
 
 
-def solve_unbounded(
-    problem: Problem, lam: Rule | Array, direct: bool, settings: Settings
+def solve_linear(
+    problem: Problem,
+    lam: Rule | Array,
+    box: tuple[Array, Array] | None,
+    direct: bool,
+    settings: Settings,
 ) -> list[Result]:
-    if direct:
-        return [data.tikhonov(lam) for data in expansions(Decomposition.of(problem.model), problem)]
-    return least_squares(problem, lam, "converged", settings)
+    model = problem.model
+    if box is None and direct:
+        return [data.tikhonov(lam) for data in expansions(Decomposition.of(model), problem)]
+    if box is None:
+        return least_squares(problem, lam, "converged", settings)
+
+    model.require_real("bounds")
+    unbounded = [None] * problem.count
+    if callable(lam):
+        quiet = Settings(basis_memory=settings.basis_memory, rng=settings.rng)
+        unbounded = [part.choice for part in solve_linear(problem, Auto(), None, direct, quiet)]
+    if model.covariance is not None:
+        problem = _with_precision(problem)
+    penalty = Penalty(problem.model.penalty, q=2)
+    # Past this size even a dense A is served faster by products than by a QR for every face.
+    factored = direct and model.n <= (1000 if isinstance(model.bare.matrix, np.ndarray) else 300)
+    return [
+        minimize(
+            Solver(single, 2, penalty, box, settings, factored=factored),
+            column_lam(lam, c),
+            unbounded[c],
+        )
+        for c, single in enumerate(problem.each())
+    ]
+
+
+def _with_precision(problem: Problem) -> Problem:
+    """The same problem with L in place of the covariance, which bounds cannot work through."""
+    model, problem = copy.copy(problem.model), copy.copy(problem)
+    assert model.covariance is not None
+    root = covariance_root(model.covariance.dense()) if model.n <= 3000 else None
+    if root is None or root.shape[1] < model.n:
+        raise ValueError("with bounds, prior_covariance must be invertible and n <= 3000; give L")
+    model.L, model.covariance = Dense(np.linalg.inv(root).astype(model.dtype)), None
+    problem.model = model
+    return problem
 
 
 def takes_direct_path(method: str, A: Any, L: Any, covariance: Any, steps: bool = False) -> bool:

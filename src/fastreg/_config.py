@@ -1,0 +1,28 @@
+"""A report on the installation."""
+
+from __future__ import annotations
+
+import platform
+from importlib import metadata
+
+from fastreg._core import threads, windows
+
+
+def show_config() -> None:
+    """Print the versions, the threads and the vector instructions in use."""
+    import threadpoolctl
+
+    from fastreg import __version__
+
+    lines = {
+        "fastreg": __version__,
+        "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
+        **{name: metadata.version(name) for name in ("numpy", "scipy")},
+        "threads": f"{threads.threads_for(1e18)} (OpenMP)" if threads.OPENMP else "1 (no OpenMP)",
+        "vector path": "AVX2 and FMA" if windows.AVX2 else "portable",
+    }
+    for name, text in lines.items():
+        print(f"{name:<13}{text}")
+    for pool in threadpoolctl.threadpool_info():
+        version = pool["version"] or ""
+        print(f"{pool['user_api']:<13}{pool['prefix']} {version}, {pool['num_threads']} threads")

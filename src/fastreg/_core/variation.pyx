@@ -1,0 +1,120 @@
+"""Forward differences on a grid, their adjoint, and the two steps of the primal-dual method.
+
+Cells are flat, in C order. Along axis a the next cell lies strides[a] on, and factors[a] is one
+over the spacing, or zero at the far edge. A field has a row for each axis.
+"""
+
+from cython.parallel cimport prange
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
+
+from fastreg._core.threads cimport threads_for
+from fastreg._core.types cimport real
+
+cdef enum:
+    RUN = 512  # cells whose differences stay in cache between the parts of a step
+
+
+cdef inline void differences(
+    const real* factor, Py_ssize_t stride, const real* x, Py_ssize_t n,
+    Py_ssize_t first, Py_ssize_t size, real* out,
+) noexcept nogil:
+    cdef Py_ssize_t i, inside = max(0, min(size, n - stride - first))
+    for i in range(inside):
+        out[i] = factor[first + i] * (x[first + i + stride] - x[first + i])
+    for i in range(inside, size):
+        out[i] = 0
+
+
+cdef inline void add_adjoint(
+    const real[:, ::1] factors, const int64_t[::1] strides, const real[:, ::1] field,
+    Py_ssize_t first, Py_ssize_t size, real* out,
+) noexcept nogil:
+    cdef Py_ssize_t a, i, back
+    for a in range(factors.shape[0]):
+        back = first - strides[a]
+        for i in range(size):
+            out[i] -= factors[a, first + i] * field[a, first + i]
+        for i in range(max(0, -back), size):
+            out[i] += factors[a, back + i] * field[a, back + i]
+
+
+def gradient(
+    const real[:, ::1] factors, const int64_t[::1] strides, const real[::1] x, real[:, ::1] field
+):
+    """field = D x."""
+    cdef Py_ssize_t a, first, n = x.shape[0]
+    cdef int threads = threads_for(4 * n)  # no-cython-lint
+    for first in prange(0, n, RUN, nogil=True, num_threads=threads):
+        for a in range(factors.shape[0]):
+            differences(&factors[a, 0], strides[a], &x[0], n, first, min(RUN, n - first),
+                        &field[a, first])
+
+
+def add_divergence(
+    const real[:, ::1] factors, const int64_t[::1] strides, const real[:, ::1] field, real[::1] out
+):
+    """out += D^T field, which is minus the divergence."""
+    cdef Py_ssize_t first, n = out.shape[0]
+    cdef int threads = threads_for(4 * n)  # no-cython-lint
+    for first in prange(0, n, RUN, nogil=True, num_threads=threads):
+        add_adjoint(factors, strides, field, first, min(RUN, n - first), &out[first])
+
+
+def primal_step(
+    const real[:, ::1] factors, const int64_t[::1] strides, const real[:, ::1] field,
+    real[::1] z, real[::1] x, const real[::1] lower, const real[::1] upper, real tau, real relax,
+):
+    """With t = clip(x - tau (z + D^T field)): z = 2 t - x, then x += relax (t - x)."""
+    cdef Py_ssize_t i, first, size, n = x.shape[0]
+    cdef int threads = threads_for(8 * n)  # no-cython-lint
+    cdef real move
+    for first in prange(0, n, RUN, nogil=True, num_threads=threads):
+        size = min(RUN, n - first)
+        add_adjoint(factors, strides, field, first, size, &z[first])
+        for i in range(first, first + size):
+            move = min(max(x[i] - tau * z[i], lower[i]), upper[i]) - x[i]
+            z[i] = x[i] + move + move
+            x[i] += relax * move
+
+
+cdef inline void dual_run(
+    const real[:, ::1] factors, const int64_t[::1] strides, const real* x, real[:, ::1] field,
+    Py_ssize_t first, real sigma, real radius, real relax, bint isotropic,
+) noexcept nogil:
+    cdef real trial[3][RUN]
+    cdef real shrink[RUN]
+    cdef Py_ssize_t a, i, n = field.shape[1], size = min(RUN, n - first)
+    cdef real* old
+    for i in range(size):
+        shrink[i] = 0
+    for a in range(factors.shape[0]):
+        old = &field[a, first]
+        differences(&factors[a, 0], strides[a], x, n, first, size, trial[a])
+        for i in range(size):
+            trial[a][i] = old[i] + sigma * trial[a][i]
+            shrink[i] += trial[a][i] * trial[a][i]
+    if isotropic:
+        for i in range(size):
+            shrink[i] = radius / max(radius, <real> sqrt(shrink[i]))
+    for a in range(factors.shape[0]):
+        old = &field[a, first]
+        if isotropic:
+            for i in range(size):
+                old[i] += relax * (trial[a][i] * shrink[i] - old[i])
+        else:
+            for i in range(size):
+                old[i] += relax * (min(max(trial[a][i], -radius), radius) - old[i])
+
+
+def dual_step(
+    const real[:, ::1] factors, const int64_t[::1] strides, const real[::1] x, real[:, ::1] field,
+    real sigma, real radius, real relax, bint isotropic,
+):
+    """Move the field, by `relax`, to field + sigma D x projected on balls or cubes."""
+    cdef Py_ssize_t first, n = x.shape[0]
+    cdef int threads = threads_for(16 * n)  # no-cython-lint
+    if factors.shape[0] > 3 or not radius > 0:
+        raise ValueError("expected at most three axes and a positive radius")
+    for first in prange(0, n, RUN, nogil=True, num_threads=threads):
+        dual_run(factors, strides, &x[0], field, first, sigma, radius, relax, isotropic)

@@ -1,0 +1,265 @@
+"""Pictures of results and diagnostics. Needs the extra ``[plot]``.
+
+Each function draws on `ax`, or on a new figure, returns the axes, and never shows the figure.
+Keywords that it does not name go to matplotlib's ``plot`` or ``imshow``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastreg._diagnostics.diagnose import Diagnostics
+from fastreg._direct.picard import Picard
+from fastreg._problem import checks
+from fastreg._problem.checks import Array
+from fastreg._result import Choice, Result
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError("fastreg.plot needs matplotlib: install the extra [plot]") from error
+
+__all__ = [
+    "filter_factors",
+    "history",
+    "image",
+    "lcurve",
+    "picard",
+    "resolution",
+    "rule_curve",
+    "solution",
+    "summary",
+]
+
+CHOSEN: dict[str, Any] = {"marker": "o", "color": "C3", "linestyle": "", "zorder": 3}
+OTHERS: dict[str, Any] = {**CHOSEN, "markerfacecolor": "none", "color": "0.3"}
+CURVES = {
+    "auto": "expected error / least error",
+    "cross_validation": "error on held-out data",
+    "damped_discrepancy": "root of the objective",
+    "discrepancy": "residual norm",
+    "fixed_point": r"$\phi(\lambda) / \lambda$",
+    "gcv": "GCV function",
+    "lcurve": "curvature",
+    "min_product": "residual norm x solution norm",
+    "morigi": "step norm",
+    "ncp": "distance from white noise",
+    "norm_bound": "solution norm",
+    "quasi_optimality": "change of the solution",
+    "robust_gcv": "robust GCV function",
+    "upre": "predictive risk",
+}
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _single(result: Result) -> Result:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result, not {type(result).__name__}")
+    if result.x.ndim > 1:
+        raise ValueError("result holds several columns: pass one of its choices or of its x")
+    return result
+
+
+def _choice(result: Result | Choice) -> Choice:
+    choice = result if isinstance(result, Choice) else _single(result).choice
+    if choice is None or not len(choice.grid):
+        raise ValueError("result has no curve to draw: let a built-in rule choose lam or k")
+    return choice
+
+
+def _values(result: Result | ArrayLike) -> Array:
+    x = _single(result).x if isinstance(result, Result) else checks.numeric("result", result)
+    return abs(x) if np.iscomplexobj(x) else x
+
+
+def _counts(choice: Choice) -> bool:
+    return choice.grid.dtype.kind == "i"
+
+
+def _mark(ax: Axes, choice: Choice, across: Array, up: Array, others: str) -> None:
+    """Mark the chosen point and the other candidates on a curve over the choice's grid."""
+
+    def at(values: Any) -> list[Array]:
+        place = np.interp(values, choice.grid, np.arange(len(choice.grid)))
+        return [np.interp(place, np.arange(len(line)), line) for line in (across, up)]
+
+    if len(choice.candidates) > 1:
+        ax.plot(*at(choice.candidates[1:]), label=others, **OTHERS)
+    name = f"k = {choice.value}" if _counts(choice) else rf"$\lambda$ = {choice.value:.3g}"
+    ax.plot(*at([choice.value]), label=name, **CHOSEN)
+    ax.legend()
+
+
+def lcurve(result: Result | Choice, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The solution norm against the residual norm, with the choice and any other corners."""
+    choice, ax = _choice(result), _axes(ax)
+    residual, size = choice.residual_norm, choice.solution_norm
+    # Keep to where the choice was made: the far ends would squeeze it into a point.
+    marks = np.searchsorted(choice.grid, [choice.value, *choice.candidates[:3]]).clip(
+        0, len(size) - 1
+    )
+    shown = (size >= size[marks].min() / 3) & (size <= size[marks].max() * 100) & (size > 0)
+    shown &= residual >= residual[marks].min() / 30
+    ax.loglog(residual[shown], size[shown], **{"marker": "." if _counts(choice) else "", **style})
+    ax.set(xlabel="residual norm", ylabel="solution norm", title="L-curve")
+    _mark(
+        ax, choice, residual, size, "other corners" if choice.rule == "lcurve" else "other optima"
+    )
+    return ax
+
+
+def rule_curve(result: Result | Choice, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The function that the rule looked at, with the choice marked."""
+    choice, ax = _choice(result), _axes(ax)
+    ax.plot(choice.grid, choice.curve, **{"marker": "." if _counts(choice) else "", **style})
+    positive = choice.curve[choice.curve > 0]
+    if choice.rule != "lcurve" and len(positive) and positive.max() > 20 * positive.min():
+        ax.set_yscale("log", nonpositive="mask")
+    if _counts(choice):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xscale="linear" if _counts(choice) else "log", title=f"Rule: {choice.rule}")
+    ax.set(xlabel="k" if _counts(choice) else r"$\lambda$", ylabel=CURVES.get(choice.rule, "value"))
+    _mark(ax, choice, choice.grid, choice.curve, "other optima")
+    return ax
+
+
+def picard(data: Picard, *, ax: Axes | None = None) -> Axes:
+    """The singular values, the data's coefficients and their ratios, from `Factorization.picard`."""
+    if not isinstance(data, Picard):
+        raise TypeError("data must come from factorize(A).picard(b)")
+    ax, shown = _axes(ax), slice(max(30, 4 * data.usable))
+    s, sizes = data.singular_values[shown], data.coefficients[shown]
+    index = np.arange(1, len(s) + 1)
+    ax.semilogy(index, s, "-", label="$s_i$")
+    ax.semilogy(index, sizes, ".", label="$|u_i^T b|$")
+    ax.semilogy(index, sizes / s, "x", markersize=4, label="$|u_i^T b| / s_i$")
+    ax.axhline(data.sigma, color="0.4", linestyle=":", label="noise")
+    verdict = "holds" if data.satisfied else "fails"
+    ax.set(xlabel="i", ylabel="size", title=f"The Picard condition {verdict}")
+    ax.legend()
+    return ax
+
+
+def filter_factors(diagnostics: Diagnostics, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The share of each component that the estimate keeps, against its singular value."""
+    ax, (s, filters) = _axes(ax), diagnostics.filter_factors()
+    ax.semilogx(s, filters, **{"marker": ".", **style})
+    if diagnostics.lam:
+        ax.axvline(diagnostics.lam, color="C3", label=rf"$\lambda$ = {diagnostics.lam:.3g}")
+        ax.legend()
+    ax.set(xlabel="singular value", ylabel="filter factor", title="Filter factors")
+    return ax
+
+
+def history(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The residual, solution and step norms along the steps, with the returned step marked."""
+    record = _single(result).history
+    if not len(record):
+        raise ValueError("result has no history: it was solved directly")
+    ax, steps = _axes(ax), np.arange(1, len(record) + 1)
+    for name in ("residual_norm", "solution_norm", "step_norm"):
+        ax.semilogy(steps, getattr(record, name), label=name.replace("_", " "))
+    ax.axvline(min(result.iterations, len(record)), color="C3", linestyle="--", label="returned")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="step", ylabel="norm", title="Convergence")
+    ax.legend()
+    return ax
+
+
+def solution(
+    result: Result | ArrayLike,
+    *,
+    std: ArrayLike | None = None,
+    t: ArrayLike | None = None,
+    x_true: ArrayLike | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """A one-dimensional solution over the positions `t`, in a band of two times `std`."""
+    x, ax = _values(result), _axes(ax)
+    places = np.arange(len(x)) if t is None else checks.vector("t", t, len(x))
+    (line,) = ax.plot(places, x, **{"label": "solution", **style})
+    if std is not None:
+        band = 2 * checks.vector("std", std, len(x))
+        color = line.get_color()
+        ax.fill_between(places, x - band, x + band, color=color, alpha=0.25, label="± 2 std")
+    if x_true is not None:
+        ax.plot(places, _values(checks.vector("x_true", x_true, len(x))), "k--", label="truth")
+    ax.set(xlabel="index" if t is None else "position", ylabel="x", title="Solution")
+    ax.legend()
+    return ax
+
+
+def image(
+    result: Result | ArrayLike,
+    shape: Sequence[int],
+    *,
+    label: str = "x",
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Values on a grid, with a colour bar named `label`. Of a 3-D grid, the middle slice."""
+    x, sizes = _values(result), checks.grid_shape(shape)
+    if len(sizes) < 2 or np.prod(sizes) != x.size:
+        raise ValueError(f"shape must have 2 or 3 axes and {x.size} cells, not {sizes}")
+    ax, cells = _axes(ax), x.reshape(-1, *sizes[-2:])
+    ax.figure.colorbar(ax.imshow(cells[len(cells) // 2], **style), ax=ax, label=label)
+    ax.set(xlabel="column", ylabel="row")
+    return ax
+
+
+def resolution(
+    diagnostics: Diagnostics,
+    shape: Sequence[int] | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The diagonal of the resolution on a grid or, with no `shape`, the whole matrix."""
+    if shape is not None:
+        values, style = diagnostics.resolution_diagonal(), {"vmin": 0, **style}
+        ax = image(values, shape, label="diagonal of the resolution", ax=ax, **style)
+    else:
+        matrix = diagnostics.resolution().real
+        style = {"cmap": "RdBu_r", "vmin": -abs(matrix).max(), "vmax": abs(matrix).max(), **style}
+        ax = image(matrix, matrix.shape, label="resolution", ax=ax, **style)
+        ax.set(xlabel="true unknown", ylabel="estimated unknown")
+    ax.set_title("Resolution")
+    return ax
+
+
+def summary(
+    result: Result, shape: Sequence[int] | None = None, *, ax: Sequence[Axes] | None = None
+) -> Array:
+    """The solution (an image, given `shape`), then the rule's curve, the L-curve and the history.
+
+    Panels that the result has nothing for are left out. `ax` must have one axes for each panel.
+    """
+    panels: list[Any] = [solution]
+    if shape is not None:
+        panels = [lambda result, ax: image(result, shape, ax=ax).set_title("Solution")]
+    if _single(result).choice is not None and len(result.choice.grid):
+        panels += [rule_curve, lcurve]
+    panels += [history] * (len(result.history) > 0)
+    if ax is None:
+        rows = 1 + (len(panels) == 4)
+        size = (4.4 * len(panels) / rows, 3.5 * rows)
+        figure, ax = plt.subplots(rows, len(panels) // rows, figsize=size, layout="constrained")
+        figure.suptitle(
+            f"{result.status.value.capitalize()}; residual norm {result.residual_norm:.4g}"
+        )
+    axes = np.ravel(np.array(ax, object))
+    if len(axes) < len(panels):
+        raise ValueError(f"ax must hold {len(panels)} axes for this result, not {len(axes)}")
+    for panel, place in zip(panels, axes):
+        panel(result, ax=place)
+    return axes
