@@ -12,7 +12,7 @@ typedef struct {
     void *z, *y;
     const double *gain;
     ptrdiff_t pitch, y_pitch, gain_pitch; /* entries from one vector to the next */
-    int count;                            /* vectors: 1, 2 or 4 */
+    int count;                            /* vectors: 1 or 2 apart, 4 or 8 interleaved */
 } Lanes;
 
 int lanes_have_avx2(void);

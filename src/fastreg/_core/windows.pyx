@@ -14,7 +14,7 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t, uint8_t, uint32_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from fastreg._core.sweep cimport Sweep, operands
 from fastreg._core.threads cimport threads_for
@@ -42,6 +42,7 @@ AVX2 = lanes_have_avx2() and os.environ.get("FASTREG_SIMD") != "portable"
 
 cdef enum:
     OPEN = 8  # runs of one row that may be under way at once
+    STRIP = 8
     SAMPLE = 32  # entries from which a row picks its layout
 
 
@@ -111,52 +112,71 @@ def fill(
             &starts[0] + w, &values[0] + 4 * w)
 
 
-cdef void exchange(
-    const int64_t* layout, Py_ssize_t n, real* plain, real* laid, bint back
+cdef inline void exchange(
+    const int64_t* layout, Py_ssize_t n, real* plain, real* laid, int width, bint back
 ) noexcept nogil:
-    """Copy a vector into a layout, or add it back from there, in strips that stay in cache."""
-    cdef Py_ssize_t d = layout[0], q_step = layout[1], r_step = layout[2]
-    cdef Py_ssize_t height = 1 if r_step == 1 else 8
-    cdef Py_ssize_t q, r, top = 0, end
+    """Copy `width` interleaved vectors into a layout, or add them from there to `plain`.
+
+    A transposition goes in strips that stay in cache. Callers pass constants, so loops unroll.
+    """
+    cdef Py_ssize_t d = layout[0], q_step = layout[1], r_step = layout[2], q, r, top = 0
+    while r_step > 1 and (top + STRIP) * d <= n:
+        for r in range(d):
+            for q in range(top, top + STRIP):
+                move(plain + (q * d + r) * width, laid + (q + r * r_step) * width, width, back)
+        top += STRIP
     while top * d < n:
-        if (top + 8) * d <= n and height == 8:
-            for r in range(d):
-                for q in range(top, top + 8):
-                    if back:
-                        plain[q * d + r] += laid[q + r * r_step]
-                    else:
-                        laid[q + r * r_step] = plain[q * d + r]
-            top += 8
-        else:
-            end = min(d, n - top * d)
-            for r in range(end):
-                if back:
-                    plain[top * d + r] += laid[top * q_step + r * r_step]
-                else:
-                    laid[top * q_step + r * r_step] = plain[top * d + r]
-            top += 1
+        for r in range(min(d, n - top * d)):
+            move(plain + (top * d + r) * width, laid + (top * q_step + r * r_step) * width,
+                 width, back)
+        top += 1
+
+
+cdef inline void move(real* plain, real* laid, int width, bint back) noexcept nogil:
+    cdef real held[8]
+    cdef int c
+    for c in range(width):
+        held[c] = plain[c] + laid[c] if back else plain[c]
+    for c in range(width):
+        (plain if back else laid)[c] = held[c]
+
+
+cdef inline void exchange_all(
+    const Lanes* job, const int64_t* layout, Py_ssize_t n, real* plain, real* laid, bint back
+) noexcept nogil:
+    cdef int c
+    if job.count == 8:
+        exchange(layout, n, plain, laid, 8, back)
+    elif job.count == 4:
+        exchange(layout, n, plain, laid, 4, back)
+    else:
+        for c in range(job.count):
+            exchange(layout, n, plain + c * n, laid + c * job.pitch, 1, back)
 
 
 cdef void sweep_run(
-    const Sweep* s, Lanes job, const int64_t[:, ::1] layouts, const int64_t[::1] bounds,
-    real* work, real* z, bint avx2,
+    Lanes job, Py_ssize_t n, const int64_t[:, ::1] layouts, const int64_t[::1] bounds,
+    real* x, real* z, real* work, bint avx2,
 ) noexcept nogil:
     """Sweep the packed rows of `job`, layout by layout, and leave their share of Z in z."""
-    cdef Py_ssize_t first = job.first, last = job.last, size = job.count * job.pitch, g, c
-    job.x = work if s.x != NULL else NULL
-    job.z = work + size if s.z != NULL else NULL
-    if s.z != NULL:
-        memset(z, 0, job.count * s.n * sizeof(real))
+    cdef Py_ssize_t g, first = job.first, last = job.last, size = job.count * job.pitch
+    job.x = work if x != NULL else NULL
+    job.z = work + size if z != NULL else NULL
+    if x != NULL:  # once will do: the padding meets only zeros, and need only be finite
+        memset(work, 0, size * sizeof(real))
+    if z != NULL:
+        memset(z, 0, job.count * n * sizeof(real))
     for g in range(layouts.shape[0]):
         job.first, job.last = max(first, bounds[g]), min(last, bounds[g + 1])
         if job.first >= job.last:
             continue
-        memset(work, 0, 2 * size * sizeof(real))
-        for c in range(job.count if s.x != NULL else 0):
-            exchange(&layouts[g, 0], s.n, <real*> s.x + c * s.n, work + c * job.pitch, False)
+        if x != NULL:
+            exchange_all(&job, &layouts[g, 0], n, x, work, False)
+        if z != NULL:
+            memset(job.z, 0, size * sizeof(real))
         lanes_sweep(&job, real is float, avx2)
-        for c in range(job.count if s.z != NULL else 0):
-            exchange(&layouts[g, 0], s.n, z + c * s.n, work + size + c * job.pitch, True)
+        if z != NULL:
+            exchange_all(&job, &layouts[g, 0], n, z, work + size, True)
 
 
 cdef Lanes share_job(Lanes job, Py_ssize_t m, int part, int parts) noexcept nogil:
@@ -168,39 +188,79 @@ cdef Lanes share_job(Lanes job, Py_ssize_t m, int part, int parts) noexcept nogi
 def sweep(
     const real[::1] values, const uint32_t[::1] starts, const int64_t[::1] indptr,
     const int64_t[::1] rows, const int64_t[:, ::1] layouts, const int64_t[::1] bounds,
-    Py_ssize_t pitch, Py_ssize_t n,
+    Py_ssize_t pitch, list spare, Py_ssize_t n,
     cnp.ndarray x, cnp.ndarray y, cnp.ndarray gain, cnp.ndarray z,
 ):
     """Y += gain * (A X), then Z = A^T (gain * Y).
 
     Packed rows bounds[g] to bounds[g + 1] have layout g, and `pitch` entries hold any layout.
+    `spare` keeps work space between calls, since fresh pages cost as much as a layout does.
     """
     cdef Sweep s = operands(rows.shape[0], n, np.asarray(values).dtype.num, x, y, gain, z)
     cdef int t, threads = threads_for(values.shape[0] / 2)
-    cdef Py_ssize_t j, part, size, left = s.count, widest = min(left, 4)
-    cdef real[:, ::1] work = np.empty((threads, 2 * widest * pitch), y.dtype)
-    cdef real[:, ::1] parts = np.empty((threads, widest * n), y.dtype)
+    cdef Py_ssize_t c, j, left = s.count, widest = min(left, 8)
+    cdef Py_ssize_t laid = 2 * widest * pitch, needed = laid + 2 * widest * n
+    try:
+        room = spare.pop()
+    except IndexError:
+        room = np.empty((0, 0))
+    if room.shape[0] < threads or room.shape[1] < needed:
+        room = aligned_zeros(threads * (needed // 16 + 1) * 16, y.dtype).reshape(threads, -1)
+    cdef real[:, ::1] work = room  # for each thread: x and z in a layout, its Z, and X interleaved
+    cdef real* source
     cdef bint avx2 = AVX2
     cdef Lanes job
     job.indptr, job.rows, job.starts, job.values = &indptr[0], &rows[0], &starts[0], &values[0]
     job.pitch, job.y_pitch, job.gain_pitch = pitch, s.y_pitch, s.gain_pitch
     job.y, job.gain = s.y, s.gain
     while left:
-        job.count = 4 if left >= 4 else min(left, 2)
-        size = job.count * n
+        job.count = 8 if left >= 8 else 4 if left >= 4 else min(left, 2)
+        source = <real*> s.x
+        if source != NULL and job.count >= 4:
+            source = &work[0, laid + widest * n]
+            for j in prange(n, nogil=True, num_threads=threads):
+                for c in range(job.count):
+                    source[j * job.count + c] = (<real*> s.x)[c * n + j]
         for t in prange(threads, nogil=True, num_threads=threads):
-            sweep_run(&s, share_job(job, s.m, t, threads), layouts, bounds, &work[t, 0],
-                      &parts[t, 0] if t else <real*> s.z, avx2)
+            sweep_run(share_job(job, s.m, t, threads), n, layouts, bounds, source,
+                      &work[t, laid] if s.z != NULL else <real*> NULL, &work[t, 0], avx2)
         if s.z != NULL:
             for t in prange(threads, nogil=True, num_threads=threads):
-                for part in range(1, threads):
-                    for j in range(share(size, t, threads), share(size, t + 1, threads)):
-                        (<real*> s.z)[j] += parts[part, j]
-            s.z = <real*> s.z + size
+                add_up(work, laid, threads, job.count, n, <real*> s.z,
+                       share(n, t, threads), share(n, t + 1, threads))
+            s.z = <real*> s.z + job.count * n
         if s.x != NULL:
-            s.x = <real*> s.x + size
+            s.x = <real*> s.x + job.count * n
         if job.gain != NULL:
             job.gain += job.count * s.gain_pitch
         job.y = <real*> job.y + job.count * s.y_pitch
         left -= job.count
         PyErr_CheckSignals()
+    spare.append(room)
+
+
+cdef void add_up(
+    real[:, ::1] work, Py_ssize_t at, int threads, int count, Py_ssize_t n, real* z,
+    Py_ssize_t first, Py_ssize_t last,
+) noexcept nogil:
+    """z = the sum of the threads' shares, in a fixed order."""
+    cdef Py_ssize_t c, j, t, size = count if count >= 4 else 1
+    cdef real* total = &work[0, at]
+    for c in range(count // size):
+        for t in range(1, threads):
+            for j in range(c * n + first * size, c * n + last * size):
+                total[j] += work[t, at + j]
+    if size == 1:
+        for c in range(count):
+            memcpy(z + c * n + first, total + c * n + first, (last - first) * sizeof(real))
+    else:
+        for j in range(first, last):
+            for c in range(count):
+                z[c * n + j] = total[j * count + c]
+
+
+def aligned_zeros(size, dtype):
+    """Zeros that start a cache line."""
+    room = np.zeros(size + 16, dtype)
+    skip = -room.ctypes.data % 64 // room.itemsize
+    return room[skip : skip + size]

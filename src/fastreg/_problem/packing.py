@@ -22,6 +22,7 @@ class Packed(NamedTuple):
     layouts: Array
     bounds: Array
     pitch: int
+    spare: list[Array]
 
 
 def pack(matrix: Any) -> Packed | None:
@@ -41,14 +42,14 @@ def pack(matrix: Any) -> Packed | None:
     if sizes[sample].sum() <= least_fill * counts.sum():
         return None
     votes = np.bincount(chosen, sizes[sample], len(layouts))
-    layouts = layouts[votes > 0.04 * votes.sum()]
+    layouts = layouts[votes > 0.06 * votes.sum()]
 
     chosen, counts = _plan(indices, indptr, np.arange(m), layouts)
     rows = _neighbours_first(indices, indptr, layouts, chosen)
     packed_indptr = np.concatenate([[0], np.cumsum(counts[rows])])
     bounds = np.searchsorted(chosen[rows], np.arange(len(layouts) + 1))
     starts = np.empty(packed_indptr[-1], np.uint32)
-    values = _aligned_zeros(4 * len(starts), matrix.dtype)
+    values = windows.aligned_zeros(4 * len(starts), matrix.dtype)
     for layout, first, last in zip(layouts, bounds, bounds[1:]):
         for part in _chunks(first, last, indptr):
             windows.fill(
@@ -63,7 +64,7 @@ def pack(matrix: Any) -> Packed | None:
             )
     divisor, q_step, r_step = layouts.T
     pitch = _padded(int(((n - 1) // divisor * q_step + (divisor - 1) * r_step).max()) + 4)
-    return Packed(values, starts, packed_indptr, rows, layouts, bounds, pitch)
+    return Packed(values, starts, packed_indptr, rows, layouts, bounds, pitch, [])
 
 
 def _padded(size: int) -> int:
@@ -102,9 +103,3 @@ def _neighbours_first(indices: Array, indptr: Array, layouts: Array, chosen: Arr
     across = np.where(along[0] <= along[1], across, across[::-1])
     size = int(across.max()) + 1
     return np.argsort((chosen.astype(np.int64) * size + across[0] // 8) * size + across[1])
-
-
-def _aligned_zeros(size: int, dtype: Any) -> Array:
-    room = np.zeros(size + 16, dtype)
-    skip = -room.ctypes.data % 64 // room.itemsize
-    return room[skip : skip + size]

@@ -1,0 +1,57 @@
+"""What the benchmarks share: alternate timing, and the place of the real data."""
+
+import importlib
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.append(str(ROOT / "examples"))
+
+
+def alternate(runs: dict[str, Callable[[], Any]], repeats: int = 5) -> dict[str, float]:
+    """The median seconds of each run. They take turns, so that noise hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(repeats):
+        for name, run in runs.items():
+            time.sleep(0.15)  # lets the idle threads of the one before stop spinning
+            start = time.perf_counter()
+            run()
+            times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
+
+
+def compare(title: str, runs: dict[str, Callable[[], Any]], repeats: int = 5) -> dict[str, float]:
+    """Print the median of each run, and its ratio to that of the first."""
+    medians = alternate(runs, repeats)
+    first = next(iter(medians.values()))
+    print(title)
+    for name, seconds in medians.items():
+        print(f"  {name:<34}{seconds:9.4f} s {seconds / first:7.2f} x", flush=True)
+    return medians
+
+
+def peer(name: str) -> ModuleType | None:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        print(f"  skipped: {name} is not installed")
+        return None
+
+
+def data_file(folder: Path | None, name: str) -> Path | None:
+    if folder is not None and (folder / name).exists():
+        return folder / name
+    print(f"skipped: {name} is not in the folder given by --data")
+    return None
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
