@@ -8,6 +8,7 @@ import math
 from fastreg._convex.path import Path, first_lam, follow_rule
 from fastreg._convex.solver import Solver
 from fastreg._convex.validation import automatic
+from fastreg._problem.pools import one_pool
 from fastreg._result import Choice, Result
 from fastreg._rules import classical, lcurve
 from fastreg._rules.automatic import Auto
@@ -24,8 +25,11 @@ NEED_SQUARES = (
 
 def minimize(solver: Solver, lam: Rule | float, linear: Choice | None = None) -> Result:
     """`linear` is the automatic choice for the same problem without its bounds, if it has one."""
-    if not callable(lam):
-        return solver.result(lam, None, None)
+    with one_pool(solver.problem.model.bare):
+        return _choose(solver, lam, linear) if callable(lam) else solver.result(lam, None, None)
+
+
+def _choose(solver: Solver, lam: Rule, linear: Choice | None) -> Result:
     objective, path = solver.objective, Path(solver, solver.objective)
     if objective.p != 2 and isinstance(lam, NEED_SQUARES):
         raise ValueError(f"lam={rule_name(lam)!r} is defined only for p = 2; use 'auto'")

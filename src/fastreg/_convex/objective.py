@@ -14,6 +14,7 @@ from fastreg._core import reweight
 from fastreg._problem import checks
 from fastreg._problem.checks import Array
 from fastreg._problem.model import Model
+from fastreg._problem.rows import norm
 from fastreg._result import Status
 
 
@@ -66,7 +67,7 @@ class Trail:
     before: Array | None = None
 
     def record(self, x: Array, residual_norm: float, penalty: float) -> None:
-        moved = float(np.linalg.norm(x if self.before is None else x - self.before))
+        moved = norm(x if self.before is None else x - self.before)
         self.entries.append((residual_norm, math.sqrt(max(penalty, 0)), moved))
         self.before = x.copy()
 

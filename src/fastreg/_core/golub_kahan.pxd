@@ -4,13 +4,13 @@ from fastreg._core.vectors cimport Space
 
 
 cdef class GolubKahan:
-    cdef object operator, gain, total
+    cdef object run, gain, total
     cdef readonly object covariance
     cdef readonly cnp.ndarray u, p, q, lengths, running
     cdef readonly list bases, images
     cdef readonly Py_ssize_t count, steps
     cdef readonly bint complete
-    cdef cnp.ndarray entries, norms, squares
+    cdef cnp.ndarray products, entries, norms, squares
     cdef Py_ssize_t capacity
     cdef bint reorthogonalize
     cdef double scale, epsilon

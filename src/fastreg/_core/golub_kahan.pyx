@@ -17,7 +17,7 @@ from libc.math cimport hypot, isfinite, sqrt
 
 from fastreg._core.gram_schmidt import orthogonalize
 
-from fastreg._core.vectors cimport combine, dot, space_of
+from fastreg._core.vectors cimport combine, dot, space_of, update
 
 cnp.import_array()
 
@@ -25,7 +25,7 @@ cnp.import_array()
 cdef class GolubKahan:
     """The process for the unit vectors (or zero vectors) in the rows of `u`, which it takes over.
 
-    `operator` has `sweep`, `adjoint` and `covariance` has `forward`, all on rows of vectors.
+    `operator` has `run` (a sweep) and `adjoint`, and `covariance` has `forward`, all on rows of vectors.
     `total(z, squares)` adds both over the holders of A's rows, in place; None if there is one.
     The first `keep` problems store their basis while that takes at most `capacity` vectors each.
     """
@@ -34,15 +34,16 @@ cdef class GolubKahan:
         self, operator, cnp.ndarray u, gain, covariance, total,
         Py_ssize_t keep, Py_ssize_t capacity, bint reorthogonalize,
     ):
-        self.operator, self.gain, self.covariance, self.total = operator, gain, covariance, total
+        self.run, self.gain, self.covariance, self.total = operator.run, gain, covariance, total
         self.capacity, self.reorthogonalize = capacity, reorthogonalize
         self.count, self.u = u.shape[0], u
         self.squares = np.zeros(self.count)
         self.lengths = np.zeros(self.count, np.intp)
-        self.running = np.ones(self.count, np.bool_)
+        self.running = np.array([True] * self.count)
         self.entries = np.zeros((self.count, 32, 2))
         self.norms = np.zeros(self.count)
         self.p = operator.adjoint(u, gain)
+        self.products = cnp.PyArray_NewCopy(self.p, cnp.NPY_CORDER)
         if total is not None:
             total(self.p, self.squares)
         self.data, self.model = space_of(u), space_of(self.p)
@@ -77,6 +78,13 @@ cdef class GolubKahan:
         pairs = self.entries[c, : self.lengths[c] + 1] / self.scale
         return pairs[:, 1].copy(), pairs[1:, 0].copy()
 
+    def narrow(self, Py_ssize_t count):
+        """Go on with only the first `count` problems, which share one row of gains."""
+        self.count, self.squares = count, self.squares[:count]
+        self.running[count:] = False
+        self.u, self.p, self.products = self.u[:count], self.p[:count], self.products[:count]
+        self.q = self.p if self.covariance is None else self.q[:count]
+
     def advance(self, Py_ssize_t steps):
         """Take up to `steps` steps. A problem whose Krylov space is exhausted stops running."""
         while steps > 0 and self.running.any():
@@ -98,9 +106,8 @@ cdef class GolubKahan:
             factor = -self.entry(c, j)[1] / self.entry(c, j)[0] if self.runs(c) else 0
             with nogil:
                 combine(&self.data, factor, u, 0, u)
-        cdef cnp.ndarray z = self.operator.sweep(
-            self.q if self.scale == 1 else self.q * self.scale, self.u, self.gain
-        )
+        cdef cnp.ndarray z = self.products
+        self.run(self.q if self.scale == 1 else self.q * self.scale, self.u, self.gain, z)
         for c in range(self.count):
             u = self.row(self.u, c)
             with nogil:
@@ -118,11 +125,12 @@ cdef class GolubKahan:
             p, product = self.row(self.p, c), self.row(z, c)
             if beta <= 4 * self.epsilon * norms[c]:
                 combine(&self.model, 0, p, 0, p)
+                squares[c] = 0
                 continue
             self.entry(c, j + 1)[0] = beta
             norms[c] = max(norms[c], hypot(self.entry(c, j)[1], beta))
             with nogil:
-                combine(&self.model, self.scale / beta, product, -beta, p)
+                squares[c] = update(&self.model, self.scale / beta, product, -beta, p)
             if self.reorthogonalize and c < len(self.bases):
                 self.project(c)
         return self.normalize()
@@ -130,11 +138,14 @@ cdef class GolubKahan:
     cdef int project(self, Py_ssize_t c) except -1:
         cdef Py_ssize_t count = min(self.steps, self.capacity)
         cdef char* p = self.row(self.p, c)
-        cdef double before = dot(&self.model, p, p)
-        orthogonalize(self.bases[c], self.images[c], count, self.p[c], 1)
+        cdef double* square = <double*> self.squares.data + c
+        cdef double before
         # The recurrence has done the first round, unless little more than rounding was left.
-        if dot(&self.model, p, p) < 0.5 * before:
+        for _ in range(2):
             orthogonalize(self.bases[c], self.images[c], count, self.p[c], 1)
+            before, square[0] = square[0], dot(&self.model, p, p)
+            if square[0] >= 0.5 * before:
+                break
         return 0
 
     cdef int normalize(self) except -1:
@@ -149,7 +160,8 @@ cdef class GolubKahan:
             if not self.runs(c):
                 continue
             p, q = self.row(self.p, c), self.row(self.q, c)
-            with nogil:
+            square = (<double*> self.squares.data)[c]  # p^H p, after a step
+            if q != p or self.steps == 0:
                 square = dot(&self.model, p, q)
             if not isfinite(square):
                 raise FloatingPointError("a product with A overflowed")

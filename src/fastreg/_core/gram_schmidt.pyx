@@ -1,12 +1,14 @@
-"""Classical Gram-Schmidt, twice, in three passes over the basis."""
+"""Classical Gram-Schmidt, twice, in at most three passes over the basis."""
 
 cimport numpy as cnp
 from cython.parallel cimport prange
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
 
 from fastreg._core.blas cimport gemv
 from fastreg._core.sweep cimport rows
 from fastreg._core.threads cimport threads_for
-from fastreg._core.types cimport scalar, share
+from fastreg._core.types cimport inner, scalar, share
+from fastreg._core.vectors cimport Space, dot, space_of
 
 cnp.import_array()
 
@@ -18,6 +20,7 @@ cdef struct Basis:
     void* vectors
     void* duals
     Py_ssize_t count, n
+    Space space
 
 
 cdef void pass_over(
@@ -44,6 +47,7 @@ cdef void project(
     cdef Py_ssize_t i, k = basis.count
     cdef scalar* remove = NULL
     cdef scalar* parts = work + k
+    cdef double left, rounding = 64 * (FLT_EPSILON if basis.space.single else DBL_EPSILON)
     cdef int t, done
     for done in range(rounds + 1):
         if threads == 1:
@@ -52,11 +56,17 @@ cdef void project(
             for t in prange(threads, num_threads=threads):
                 pass_over(basis, w, remove, parts + t * k if done < rounds else <scalar*> NULL,
                           share(basis.n, t, threads), share(basis.n, t + 1, threads))
-        remove = work
-        for i in range(k if done < rounds else 0):
+        if done == rounds:
+            return
+        remove, left = work, 0
+        for i in range(k):
             remove[i] = parts[i]
             for t in range(1, threads):
                 remove[i] = remove[i] + parts[t * k + i]
+            left += inner(remove[i], remove[i])
+        if done and 0 < left < rounding * rounding * dot(&basis.space, w, w):
+            return  # the second round has found nothing worth a pass to remove
+        for i in range(k):
             h[i] = h[i] + remove[i] if done else remove[i]
 
 
@@ -72,6 +82,7 @@ def orthogonalize(
     basis.count, basis.n = count, w.shape[0]
     basis.vectors = rows(vectors, max(vectors.shape[0], count), basis.n, kind, NULL)
     basis.duals = rows(duals, max(duals.shape[0], count), basis.n, kind, NULL)
+    basis.space = space_of(w)
     cdef int threads = min(threads_for(count * basis.n / 2), basis.n)
     cdef cnp.npy_intp size = (threads + 1) * count, length = count
     cdef cnp.ndarray h = cnp.PyArray_EMPTY(1, &length, kind, False)

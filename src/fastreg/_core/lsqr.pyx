@@ -7,7 +7,7 @@ from libc.math cimport INFINITY, fabs, hypot, sqrt
 from scipy.linalg.cython_lapack cimport dbdsqr
 
 from fastreg._core.golub_kahan cimport GolubKahan
-from fastreg._core.vectors cimport combine, dot
+from fastreg._core.vectors cimport combine, dot, update
 
 cnp.import_array()
 
@@ -16,6 +16,7 @@ cdef struct Givens:
     double rho_bar, phi_bar  # the corner and right-hand side still to be rotated
     double damped  # the norm of what the damping rotations moved out of the right-hand side
     double rho, theta, phi  # the finished row of R y = phi: rho on the diagonal, theta beside it
+    double direction  # the squared norm of LSQR's w
 
 
 cdef inline void rotate(Givens* g, double beta, double alpha, double lam) noexcept nogil:
@@ -36,7 +37,7 @@ def solve_bidiagonal(const double[::1] alpha, const double[::1] beta, double lam
     """
     cdef Py_ssize_t j, k = beta.shape[0]
     cdef double[::1] y = np.empty(k), ratio = np.empty(k)
-    cdef Givens g = Givens(alpha[0], 1, 0, 0, 0, 0)
+    cdef Givens g = Givens(alpha[0], 1, 0, 0, 0, 0, 1)
     for j in range(k):
         rotate(&g, beta[j], alpha[j + 1], lam)
         y[j], ratio[j] = g.phi / g.rho, g.theta / g.rho
@@ -75,7 +76,7 @@ cdef class Lsqr:
         cdef Py_ssize_t c, count = lam.shape[0]
         self.process, self.lam = process, np.multiply(lam, process.scale, dtype=np.float64)
         self.w = process.q[:count].copy()
-        self.x = np.zeros(self.w.shape[0] * self.w.shape[1], self.w.dtype).reshape(count, -1)
+        self.x = np.zeros((count, self.w.shape[1]), self.w.dtype)
         self.dual_x, self.dual_w = self.x, self.w
         if process.covariance is not None:
             self.dual_x, self.dual_w = self.x.copy(), process.p[:count].copy()
@@ -84,7 +85,7 @@ cdef class Lsqr:
         self.states = np.empty(count * sizeof(Givens) // sizeof(double))
         self.history = np.zeros((count, 32, 4))
         for c in range(count):
-            (<Givens*> self.states.data)[c] = Givens(process.entry(c, 0)[1], 1, 0, 0, 0, 0)
+            (<Givens*> self.states.data)[c] = Givens(process.entry(c, 0)[1], 1, 0, 0, 0, 0, 1)
             self.record(c, 0)[0] = 1
             self.record(c, 0)[3] = process.runs(c)
 
@@ -104,10 +105,10 @@ cdef class Lsqr:
                 self.history = np.concatenate([self.history, np.zeros_like(self.history)], axis=1)
             for c in range(count):
                 if self.running.data[c]:
-                    self.update(c)
+                    self.follow(c)
             steps -= 1
 
-    cdef void update(self, Py_ssize_t c) noexcept:
+    cdef void follow(self, Py_ssize_t c) noexcept:
         """x += (phi / rho) w, then w = v - (theta / rho) w."""
         cdef GolubKahan gk = self.process
         cdef Givens* g = <Givens*> self.states.data + c
@@ -119,14 +120,15 @@ cdef class Lsqr:
         cdef char* p = gk.row(gk.p, c)
         cdef char* q = gk.row(gk.q, c)
         rotate(g, gk.entry(c, gk.steps)[0], gk.entry(c, gk.steps)[1], lam)
+        step = fabs(g.phi / g.rho) * sqrt(fabs(g.direction))
         with nogil:
-            step = fabs(g.phi / g.rho) * sqrt(fabs(dot(&gk.model, w, dual_w)))
-            combine(&gk.model, g.phi / g.rho, w, 1, x)
-            combine(&gk.model, 1, q, -g.theta / g.rho, w)
-            if dual_x != x:
+            size = update(&gk.model, g.phi / g.rho, w, 1, x)
+            g.direction = update(&gk.model, 1, q, -g.theta / g.rho, w)
+            if dual_x != x:  # norms in the metric of the inverse covariance
                 combine(&gk.model, g.phi / g.rho, dual_w, 1, dual_x)
                 combine(&gk.model, 1, p, -g.theta / g.rho, dual_w)
-            size = sqrt(fabs(dot(&gk.model, x, dual_x)))
+                size, g.direction = dot(&gk.model, x, dual_x), dot(&gk.model, w, dual_w)
+        size = sqrt(fabs(size))
 
         cdef double norm = hypot((<double*> gk.norms.data)[c], lam)
         cdef double stacked = hypot(g.phi_bar, g.damped), gradient = fabs(g.rho_bar * g.phi_bar)

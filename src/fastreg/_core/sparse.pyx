@@ -15,6 +15,7 @@ from fastreg._core.types cimport conj, index, scalar, share, share_rows
 cnp.import_array()
 
 cdef enum:
+    BATCH = 128  # rows
     WIDE = 8  # vectors that share one pass
 
 
@@ -22,24 +23,31 @@ cdef inline void single_rows(
     const Sweep* s, Py_ssize_t vector, Py_ssize_t first, Py_ssize_t last, const scalar* data,
     const index* indices, const int64_t* indptr, const scalar* x, scalar* z,
 ) noexcept nogil:
-    cdef Py_ssize_t i, p, end, j0, j1, j2, j3
+    """In batches: while only loads are under way, many cache misses overlap."""
+    cdef Py_ssize_t i, p, end, j0, j1, j2, j3, top = first, count
+    cdef scalar sums[BATCH]
     cdef scalar a, b, c, d
-    for i in range(first, last):
-        a = b = c = d = 0
-        p, end = indptr[i], indptr[i + 1]
-        if x != NULL:
-            while p + 4 <= end:
-                a = a + data[p] * x[indices[p]]
-                b = b + data[p + 1] * x[indices[p + 1]]
-                c = c + data[p + 2] * x[indices[p + 2]]
-                d = d + data[p + 3] * x[indices[p + 3]]
-                p += 4
-            while p < end:
-                a = a + data[p] * x[indices[p]]
-                p += 1
-        a = finish_row(s, vector, i, (a + b) + (c + d))
-        if z != NULL:
-            p = indptr[i]
+    while top < last:
+        count = 0
+        while count < min(BATCH, last - top) and indptr[top + count] - indptr[top] < 16 * BATCH:
+            a = b = c = d = 0
+            p, end = indptr[top + count], indptr[top + count + 1]
+            if x != NULL:
+                while p + 4 <= end:
+                    a = a + data[p] * x[indices[p]]
+                    b = b + data[p + 1] * x[indices[p + 1]]
+                    c = c + data[p + 2] * x[indices[p + 2]]
+                    d = d + data[p + 3] * x[indices[p + 3]]
+                    p += 4
+                while p < end:
+                    a = a + data[p] * x[indices[p]]
+                    p += 1
+            sums[count] = (a + b) + (c + d)
+            count += 1
+        for i in range(count):
+            sums[i] = finish_row(s, vector, top + i, sums[i])
+        for i in range(count if z != NULL else 0):
+            a, p, end = sums[i], indptr[top + i], indptr[top + i + 1]
             while p + 4 <= end:  # addresses first, so that no load waits for a store's
                 j0, j1, j2, j3 = indices[p], indices[p + 1], indices[p + 2], indices[p + 3]
                 z[j0] = z[j0] + a * conj(data[p])
@@ -50,6 +58,7 @@ cdef inline void single_rows(
             while p < end:
                 z[indices[p]] = z[indices[p]] + a * conj(data[p])
                 p += 1
+        top += count
 
 
 cdef inline void panel_rows(
@@ -96,15 +105,18 @@ cdef void sweep_rows(
 
 
 cdef void add_parts(
-    scalar[:, ::1] parts, int width, scalar* z, Py_ssize_t first, Py_ssize_t last
+    scalar[:, ::1] parts, int lane, int width, scalar* z, Py_ssize_t first, Py_ssize_t last
 ) noexcept nogil:
-    """z = the sum over threads of one interleaved vector, in a fixed order."""
+    """z = the sum over threads of one interleaved vector, in a fixed order.
+
+    Of a single vector, the first thread's share is in z already.
+    """
     cdef Py_ssize_t j, t
-    for j in range(first, last):
-        z[j] = parts[0, j * width]
+    for j in range(first, last if width > 1 else first):
+        z[j] = parts[0, j * width + lane]
     for t in range(1, parts.shape[0]):
         for j in range(first, last):
-            z[j] = z[j] + parts[t, j * width]
+            z[j] = z[j] + parts[t, j * width + lane]
 
 
 def sweep(
@@ -115,8 +127,9 @@ def sweep(
     cdef Py_ssize_t m = indptr.shape[0] - 1, vector = 0, left, c
     cdef Sweep s = operands(m, n, np.asarray(data).dtype.num, x, y, gain, z)
     cdef int t, width, threads = threads_for(data.shape[0] * min(s.count, 4))
-    cdef scalar[:, ::1] panel, parts, lane
+    cdef scalar[:, ::1] panel, parts
     cdef scalar* source
+    cdef scalar* target
     if z is not None:  # each thread's share of Z must be worth clearing and adding up
         threads = max(1, min(threads, 1 + data.shape[0] // n))
     while vector < s.count:
@@ -131,16 +144,16 @@ def sweep(
             source = &panel[0, 0]
         parts = np.empty((threads, n * width if z is not None else 1), y.dtype)
         for t in prange(threads, nogil=True, num_threads=threads):
+            target = &parts[t, 0] if t or width > 1 else <scalar*> s.z + vector * n
             sweep_rows(
                 &s, vector, share_rows(&indptr[0], m, t, threads),
                 share_rows(&indptr[0], m, t + 1, threads), &data[0], &indices[0], &indptr[0],
-                source, &parts[t, 0] if s.z != NULL else <scalar*> NULL, width,
+                source, target if s.z != NULL else <scalar*> NULL, width,
             )
         for c in range(left if z is not None else 0):
-            lane = parts[:, c:]
             for t in prange(threads, nogil=True, num_threads=threads):
                 add_parts(
-                    lane, width, <scalar*> s.z + (vector + c) * n,
+                    parts, c, width, <scalar*> s.z + (vector + c) * n,
                     share(n, t, threads), share(n, t + 1, threads),
                 )
         vector += left

@@ -10,14 +10,14 @@ cnp.import_array()
 
 cdef enum:
     MOST_THREADS = 64
+    RUN = 1024  # entries that stay in cache from an update to its sum
 
 
 cdef Space space_of(cnp.ndarray block) except *:
     """The space of the rows of a block."""
     cdef Space space
-    space.bytes = block.shape[block.ndim - 1] * cnp.PyArray_ITEMSIZE(block)
     space.single = cnp.PyArray_TYPE(block) in (cnp.NPY_FLOAT, cnp.NPY_CFLOAT)
-    space.size = space.bytes // (4 if space.single else 8)
+    space.size = block.shape[block.ndim - 1] * (2 if cnp.PyArray_ISCOMPLEX(block) else 1)
     space.threads = min(threads_for(space.size * 4), MOST_THREADS)
     return space
 
@@ -86,15 +86,42 @@ cdef void combine(const Space* space, double a, const void* x, double b, void* y
 cdef double dot(const Space* space, const void* x, const void* y) noexcept nogil:
     """The real part of x^H y, summed in double precision and in a fixed order."""
     cdef double parts[MOST_THREADS]
-    cdef double total = 0
     cdef int t
     if space.threads == 1:
         return dot_part(space, 0, x, y)
     for t in prange(space.threads, num_threads=space.threads):
         parts[t] = dot_part(space, t, x, y)
-    for t in range(space.threads):
-        total += parts[t]
+    for t in range(1, space.threads):
+        parts[0] += parts[t]
+    return parts[0]
+
+
+cdef double update_part(
+    const Space* space, int part, double a, const char* x, double b, char* y
+) noexcept nogil:
+    cdef Py_ssize_t first = share(space.size, part, space.threads), item = 4 if space.single else 8
+    cdef Py_ssize_t last = share(space.size, part + 1, space.threads)
+    cdef Space run = Space(0, space.single, 1)
+    cdef double total = 0
+    while first < last:
+        run.size = min(RUN, last - first)
+        combine_part(&run, 0, a, x + first * item, b, y + first * item)
+        total += dot_part(&run, 0, y + first * item, y + first * item)
+        first += RUN
     return total
+
+
+cdef double update(const Space* space, double a, const void* x, double b, void* y) noexcept nogil:
+    """`combine`, and the new y^H y, in one pass over memory."""
+    cdef double parts[MOST_THREADS]
+    cdef int t
+    if space.threads == 1:
+        return update_part(space, 0, a, <const char*> x, b, <char*> y)
+    for t in prange(space.threads, num_threads=space.threads):
+        parts[t] = update_part(space, t, a, <const char*> x, b, <char*> y)
+    for t in range(1, space.threads):
+        parts[0] += parts[t]
+    return parts[0]
 
 
 def sum_of_squares(cnp.ndarray values):

@@ -36,6 +36,7 @@ class Bidiagonal(Process):
         self.reorthogonalize = settings.reorthogonalize
         if self.reorthogonalize is None:
             self.reorthogonalize = system.wants_basis
+        self.costly = not self.reorthogonalize and model.n > 4096
         system.operator.expect(self.limit * len(self.sizes))
         self.kept = len(self.sizes) if self.reorthogonalize else self.count * (lam is None)
         self.core = self._start(self.units, self.kept)
@@ -68,6 +69,9 @@ class Bidiagonal(Process):
     def halt(self, c: int) -> None:
         if self.lsqr is not None:
             self.lsqr.running[c] = False
+
+    def drop_probes(self) -> None:
+        self.core.narrow(self.count)
 
     def length(self, c: int) -> int:
         return int(self.core.lengths[c])

@@ -11,10 +11,12 @@ from fastreg._krylov.process import Process
 from fastreg._monitor import State
 from fastreg._problem.checks import Array
 from fastreg._result import Choice, History, Result, Status
+from fastreg._rules.automatic import Auto
 from fastreg._rules.choose import Rule, choose, column_lam, describe
 
 SETTLED = 0.02  # the change in log(lam) between two looks
 RULE_RTOL = 1e-3
+RESOLVED = 1.2  # times the least lam that the space resolves
 SCAN_STEPS = 100  # before a rule that `scans` for the best of several optima may take the first
 
 
@@ -34,6 +36,7 @@ class Column:
         self.rtol = process.settings.tolerance(default, process.model.dtype)
         self.choice: Choice | None = None
         self.ending: tuple[Status, str] | None = None
+        self.growth = 1.5  # of the steps from one look to the next
         self.earliest = min(SCAN_STEPS, process.limit // 2) * getattr(lam, "scans", False)
         self.k = self.looked = self.tested = self.misses = 0
 
@@ -47,13 +50,17 @@ class Column:
             if steps < max(self.looked * 1.1 + 2, self.tested * 1.03, self.earliest):
                 return
             self.tested = steps
-            if steps < self.looked * 1.5 + 2 and not self.is_accurate():
+            if steps < self.looked * self.growth + 2 and not self.is_accurate():
                 return
         before, self.looked = self.lam, steps
         if self.rule is not None:
-            final = last or exhausted
-            self.choice = choose(self.rule, process.view(c, final=final), rescue=final)
+            view = process.view(c, final=last or exhausted)
+            self.choice = choose(self.rule, view, rescue=last or exhausted)
             self.lam = self.choice.value
+            if process.costly and isinstance(self.rule, Auto):
+                # Its curve is flat at the bottom: once lam is resolved, only x needs more steps.
+                self.growth = 1.2 if self.lam > view._floor / 3 else 1.5
+                self.rule = None if self.lam > RESOLVED * view._floor > 0 else self.rule
         answered = self.choice is None or self.choice.status is not Status.UNREACHABLE
         if self.choice is not None and not answered:  # no number of steps raises a residual
             answered = self.lam > process.quadrature(c).s.max()
@@ -67,7 +74,7 @@ class Column:
         elif last and not self.settling:
             self.end(Status.STEPS_TAKEN, f"Took {self.k} steps, as asked.")
         elif last:
-            lacking = "x has not settled" if self.rule is None else "lam and x have not settled"
+            lacking = "x has not settled" if self.choice is None else "lam and x have not settled"
             trouble = "" if self.choice is None else self.choice.message
             self.ending = Status.MAXITER, f"{out_of_steps(self.k, lacking)} {trouble}".strip()
 
@@ -112,6 +119,8 @@ def hybrid(process: Process, lam: Rule | Array, *, settling: bool = True) -> lis
                     process.halt(column.c)
         if all(column.ending for column in columns):
             break
+        if all(column.ending or column.rule is None for column in columns):
+            process.drop_probes()
         process.advance(1)
         monitor.report(state)
 

@@ -29,7 +29,7 @@ class Iteration:
         self.process, self.lam, self.stop = process, lam, stop
         self.system, self.problem = process.system, process.system.problem
         self.columns = range(process.count)
-        bounded = lam.any() and not self.system.absorbs_lam
+        bounded = any(lam.tolist()) and not self.system.absorbs_lam
         self.rtol = process.settings.tolerance(1e-8 if bounded else 1e-10, process.model.dtype)
         self.sizes: list[Array] = []  # the solution norms of every step, if the system hides them
         self.next_look = [3] * process.count
@@ -54,7 +54,8 @@ class Iteration:
             process.advance(1)
 
     def norms(self, c: int) -> tuple[Array, Array, Array]:
-        residual, size, step = (self.process.record(c)[:, :3] * self.process.sizes[c]).T
+        record = self.process.record(c) * self.process.sizes[c]
+        residual, size, step = record[:, 0], record[:, 1], record[:, 2]
         if self.system.measured:
             size = np.array([sizes[c] for sizes in self.sizes[: len(residual)]])
         if self.system.absorbs_lam:

@@ -14,10 +14,11 @@ from fastreg._krylov.standard_form import StandardForm, banded_factor
 from fastreg._krylov.system import Stacked, System
 from fastreg._problem.checks import Array
 from fastreg._problem.model import Model
+from fastreg._problem.pools import one_pool
 from fastreg._problem.problem import Problem
 from fastreg._result import Result
 from fastreg._rules import stops
-from fastreg._rules.choose import Rule
+from fastreg._rules.choose import Rule, needs_traces
 from fastreg._rules.stops import StopRule
 
 # Operations that factoring L may take: where stacking it below A would also do, where a rational
@@ -29,8 +30,15 @@ FEW_DATA = 1500  # the standard form needs no more steps than there are data, so
 def least_squares(
     problem: Problem, lam: Rule | Array, stop: StopRule | str | None, settings: Settings
 ) -> list[Result]:
+    with one_pool(problem.model.bare):
+        return _solve(problem, lam, stop, settings)
+
+
+def _solve(
+    problem: Problem, lam: Rule | Array, stop: StopRule | str | None, settings: Settings
+) -> list[Result]:
     model = problem.model
-    damped = callable(lam) or bool(lam.any())
+    damped = callable(lam) or any(lam.tolist())
     start = None if damped else problem.start  # with damping, a start would move the penalty
     factor = None
     if model.L is not None:
@@ -60,7 +68,7 @@ def least_squares(
         system = Stacked(problem, lam, problem.start)
 
     if callable(lam):
-        process = Bidiagonal(system, settings, None, probing=True)
+        process = Bidiagonal(system, settings, None, probing=needs_traces(lam))
         return hybrid(process, lam, settling=stop is not None)
     process = Bidiagonal(
         system,

@@ -59,6 +59,7 @@ class Process:
 
     limit: int
     steps: int
+    costly = False  # whether steps cost enough to stop the probes as soon as possible
 
     def __init__(self, system: System, settings: Settings, probing: bool) -> None:
         self.system, self.settings, self.model = system, settings, system.model
@@ -68,8 +69,8 @@ class Process:
             probes = system.probes(probe_count(self.model.m), checks.generator(settings.rng))
             block = np.vstack([block, probes])
         self.sizes = self.model.rows.norms(block)
-        self.units = np.empty(block.shape, block.dtype)
-        np.divide(block, (self.sizes + (self.sizes == 0))[:, None], self.units, casting="unsafe")
+        divisors = np.array([[size or 1.0] for size in self.sizes.tolist()])
+        self.units = checks.plain(block / divisors, block.dtype)
         self._probed: tuple[int, list[Quadrature]] = (-1, [])
 
     def advance(self, steps: int) -> None:
@@ -78,6 +79,9 @@ class Process:
     def halt(self, c: int) -> None:
         """Leave a problem's iterate where it is."""
         raise NotImplementedError
+
+    def drop_probes(self) -> None:
+        """Hear that no more views will be taken."""
 
     def length(self, c: int) -> int:
         raise NotImplementedError
@@ -131,7 +135,7 @@ class Process:
                 list(map(self.quadrature, range(self.count, len(self.sizes)))),
             )
         probes = self._probed[1]
-        floor = 0.0 if final else max(self.floor(c, rule), self.floor(self.count, probes[0]))
+        floors = map(self.floor, (c, self.count), [rule, *probes[:1]])
 
         def solve(lams: Array) -> Array:
             return self.solutions([c] * len(lams), list(lams), [self.length(c)] * len(lams))
@@ -155,8 +159,8 @@ class Process:
             model.m,
             noise_norm=system.problem.noise(c),
             free=system.free,
-            density=density(rule, probes, model.m - system.free) if len(rule.s) else None,
-            floor=floor,
+            density=density(rule, probes, model.m - system.free) if probes and len(rule.s) else None,
+            floor=0.0 if final else max(floors),
             lengths=None if system.euclidean else lengths,
             residuals=None if model.rows.split else residuals,
         )

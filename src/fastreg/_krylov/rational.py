@@ -26,7 +26,7 @@ from fastreg._problem.problem import Problem
 from fastreg._problem.rows import SERIAL, norm, norms
 from fastreg._result import Choice, History, Result, Status
 from fastreg._rules.automatic import Auto
-from fastreg._rules.choose import Rule, choose, describe, rule_name
+from fastreg._rules.choose import Rule, choose, describe, needs_traces, rule_name
 from fastreg._rules.view import View
 
 RATIO = 3.0  # between neighbouring poles
@@ -76,7 +76,8 @@ class Search:
         self.problem, self.rule, self.settings = problem, rule, settings
         model = self.model = problem.model
         rng = checks.generator(settings.rng)
-        block = np.vstack([problem.rhs, model.random_signs(probe_count(model.m), rng)])
+        probes = probe_count(model.m) * needs_traces(rule)
+        block = np.vstack([problem.rhs, model.random_signs(probes, rng)])
         self.spaces = [Space(model, rhs) for rhs in block]
         self.limit = 5000 if settings.maxiter is None else settings.maxiter
         self.rtol = settings.tolerance(RULE_RTOL, model.dtype)
@@ -144,7 +145,7 @@ class Search:
             data.rule.rest * data.size,
             model.m,
             noise_norm=self.problem.noise(0),
-            density=density(data.rule, [probe.rule for probe in probes], model.m),
+            density=density(data.rule, [probe.rule for probe in probes], model.m) if probes else None,
             floor=floor,
             lengths=lambda: (parts.s, norms(parts.X.T)),
             residuals=None if model.rows.split else residuals,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Iterable
@@ -22,6 +23,8 @@ def number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
 ) -> float:
     """A finite real number in [low, high], or above `low` if strict."""
+    if type(value) in (float, int) and low < value < high:
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if isinstance(value, bool) or not isinstance(value, float | int | numbers.Real):
@@ -75,6 +78,7 @@ def generator(rng: Any) -> np.random.Generator:
         raise type(error)(f"rng must be a seed or a numpy Generator, not {rng!r}") from None
 
 
+@functools.cache
 def floating(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The kernel type that stands in for a numeric type."""
     if dtype.kind == "c":
@@ -125,7 +129,7 @@ def refuse_entry(name: str, value: Any, where: tuple[int, ...], hint: str = "") 
 
 def finite_array(name: str, value: Any, *, real: bool = False, hint: str = "") -> Array:
     """A finite, contiguous array of a kernel type. It may be the caller's own: never write."""
-    array = numeric(name, value)
+    array = value if type(value) is np.ndarray and value.dtype.kind == "f" else numeric(name, value)
     if real and array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not complex")
     array = plain(array, floating(name, array.dtype))

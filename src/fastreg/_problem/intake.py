@@ -75,7 +75,7 @@ def as_map(name: str, value: Any, *, empty: bool = False) -> Map:
                 f"{name} of shape {shape} is not contiguous, and a copy would take "
                 f"{gigabytes:.0f} GB. Pass it as a sparse matrix or a LinearOperator."
             )
-        return dense_map(name, checks.numeric(name, value))
+        return dense_map(name, value)
     if isinstance(value, Prepared):
         return value._map(value.dtype)
     if scipy.sparse.issparse(value):

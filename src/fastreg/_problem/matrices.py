@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,9 +25,7 @@ class Stored(Map):
     """A matrix that the kernels sweep by rows, or whose transpose they do."""
 
     transposed: bool
-
-    def kernel(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
-        raise NotImplementedError
+    kernel: Callable[[Array | None, Array, Array | None, Array | None], None]
 
     def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
         if not self.transposed:
@@ -48,10 +48,9 @@ class Dense(Stored):
         self.matrix, self.dtype, self.entries = matrix, matrix.dtype, matrix.size
         self.shape = (matrix.shape[0], matrix.shape[1])
         self.transposed = not matrix.flags.c_contiguous
-        self.stored = matrix.T if self.transposed else matrix
-
-    def kernel(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
-        dense.sweep(self.stored, x, y, gain, z)
+        self.kernel = functools.partial(dense.sweep, matrix.T if self.transposed else matrix)
+        if not self.transposed:  # on a small matrix, a Python frame costs as much as a product
+            self.run = self.kernel  # type: ignore[method-assign, assignment]
 
     def converted(self, dtype: np.dtype[Any]) -> Map:
         return Dense(self.matrix.astype(dtype))
@@ -64,19 +63,26 @@ class Sparse(Stored):
         self.matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
         self.entries = int(matrix.indptr[-1])
         self.transposed = matrix.format == "csc"
-        self.indptr = matrix.indptr.astype(np.int64, copy=False)
         self.packed: Packed | None = None
         self.settled = False  # whether to pack has been decided
-
-    def kernel(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
-        columns = self.shape[not self.transposed]
-        sparse.sweep(self.matrix.data, self.matrix.indices, self.indptr, columns, x, y, gain, z)
+        indptr, columns = matrix.indptr.astype(np.int64), self.shape[not self.transposed]
+        self.kernel = functools.partial(sparse.sweep, matrix.data, matrix.indices, indptr, columns)
 
     def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
-        if self.packed is None:
-            super().run(x, y, gain, z)
-        else:
+        if self.packed is not None:
             windows.sweep(*self.packed, self.shape[1], x, y, gain, z)
+        elif self.scattered and x is not None and z is not None:
+            super().run(x, y, gain, None)
+            super().run(None, y, gain, z)
+        else:
+            super().run(x, y, gain, z)
+
+    @functools.cached_property
+    def scattered(self) -> bool:
+        """Whether entries fall all over a long x, so that x and z at once would spill the cache."""
+        sample = self.matrix.indices[self.matrix.nnz // 2 :][:4096]
+        long = self.shape[1] * self.dtype.itemsize > 2**21
+        return long and len(np.unique(sample >> 3)) > 0.8 * len(sample)
 
     def expect(self, passes: int) -> None:
         enough = TRANSPOSING_PAYS if self.transposed else PACKING_PAYS
@@ -102,7 +108,7 @@ def compressed(form: str, data: Array, indices: Array, indptr: Array, like: Any)
 
 
 def dense_map(name: str, array: Array) -> Dense:
-    if array.flags.f_contiguous and not array.flags.c_contiguous:
+    if array.flags.fnc and array.dtype.kind != "O":
         array = checks.plain(array.T, checks.floating(name, array.dtype)).T
         if checks.first_nonfinite(array.T) is None:
             return Dense(array)

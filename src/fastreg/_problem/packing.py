@@ -101,5 +101,8 @@ def _neighbours_first(indices: Array, indptr: Array, layouts: Array, chosen: Arr
     quotient, remainder = np.divmod(ends, divisor)
     across, along = np.where(r_step == 1, [quotient, remainder], [remainder, quotient])
     across = np.where(along[0] <= along[1], across, across[::-1])
-    size = int(across.max()) + 1
-    return np.argsort((chosen.astype(np.int64) * size + across[0] // 8) * size + across[1])
+    key = chosen.astype(np.int64) << 32
+    across >>= max(int(across.max()).bit_length() - 16, 0)
+    for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
+        across = (across | across << shift) & mask
+    return np.argsort(key | across[0] << 1 | across[1])  # along Morton's curve

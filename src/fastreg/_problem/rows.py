@@ -74,7 +74,7 @@ def norm(vector: Array) -> float:
 
 
 def norms(block: Array) -> Array:
-    return np.array([norm(vector) for vector in block])
+    return np.array([norm(block[c]) for c in range(len(block))])
 
 
 SERIAL = Rows()

@@ -32,6 +32,7 @@ RULES: dict[str, Rule] = {
     "upre": classical.UPRE(),
     "ncp": classical.NCP(),
 }
+WITHOUT_TRACES = classical.Discrepancy, classical.DampedDiscrepancy, classical.NormBound
 SAME_FOR_ALL = "The data give the same x for every lam."
 
 
@@ -64,6 +65,11 @@ def parse_lam(lam: Any, problem: Problem) -> Rule | Array:
     if isinstance(rule, classical.NCP) and problem.model.rows.split:
         raise ValueError("lam='ncp' needs whole residual vectors, which a RowBlock splits")
     return rule
+
+
+def needs_traces(lam: Rule | Array) -> bool:
+    """Whether a Krylov process must run probes for this lam."""
+    return callable(lam) and not isinstance(lam, WITHOUT_TRACES)
 
 
 def column_lam(lam: Rule | Array, c: int) -> Rule | float:

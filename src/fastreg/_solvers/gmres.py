@@ -15,10 +15,11 @@ from fastreg._krylov.system import System
 from fastreg._monitor import Callback, Monitor
 from fastreg._problem.checks import Seed
 from fastreg._problem.intake import as_matrix
+from fastreg._problem.pools import one_pool
 from fastreg._problem.problem import Problem, pose
 from fastreg._result import Result, assemble
 from fastreg._rules import stops
-from fastreg._rules.choose import Lam, parse_lam
+from fastreg._rules.choose import Lam, needs_traces, parse_lam
 from fastreg._solvers.lsqr import Stop, parse_stop
 
 
@@ -142,7 +143,7 @@ def _solve(
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"A must be square for GMRES, not of shape {tuple(A.shape)}; use lsqr")
     problems = pose(A, needs_adjoint=False, **posed)
-    with Monitor(callback, progress) as monitor:
+    with Monitor(callback, progress) as monitor, one_pool(problems[0].model.bare):
         settings = Settings(maxiter, rtol, reorthogonalize, basis_memory, rng, monitor)
         results = [
             result
@@ -164,7 +165,7 @@ def _run(
     if callable(lam) or lam.any():
         if callable(stop):
             raise ValueError("with lam, GMRES takes only stop='auto', 'converged' or None")
-        process = Hessenberg(System(problem), settings, restricted, probing=callable(lam))
+        process = Hessenberg(System(problem), settings, restricted, probing=needs_traces(lam))
         return hybrid(process, lam, settling=stop is not None)
     if model.L is not None:
         raise ValueError("L has no effect on GMRES with lam = 0; give lam, or use lsqr")
