@@ -11,8 +11,8 @@ typedef struct {
     const void *x;          /* x and z in the rows' layout; either may be NULL */
     void *z, *y;
     const double *gain;
-    ptrdiff_t pitch, y_pitch, gain_pitch; /* entries from one vector to the next */
-    int count;                            /* vectors: 1 or 2 apart, 4 or 8 interleaved */
+    ptrdiff_t y_pitch, gain_pitch; /* entries from one vector to the next */
+    int count;                     /* vectors: 1, 2, 4 or 8, interleaved in x and z */
 } Lanes;
 
 int lanes_have_avx2(void);

@@ -33,7 +33,7 @@ cdef extern from "lanes.h" nogil:
         void* z
         void* y
         const double* gain
-        Py_ssize_t pitch, y_pitch, gain_pitch
+        Py_ssize_t y_pitch, gain_pitch
         int count
     bint lanes_have_avx2()
     void lanes_sweep(const Lanes* job, bint single, bint avx2)
@@ -142,24 +142,24 @@ cdef inline void move(real* plain, real* laid, int width, bint back) noexcept no
 
 
 cdef inline void exchange_all(
-    const Lanes* job, const int64_t* layout, Py_ssize_t n, real* plain, real* laid, bint back
+    int count, const int64_t* layout, Py_ssize_t n, real* plain, real* laid, bint back
 ) noexcept nogil:
-    cdef int c
-    if job.count == 8:
-        exchange(layout, n, plain, laid, 8, back)
-    elif job.count == 4:
+    if count == 1:
+        exchange(layout, n, plain, laid, 1, back)
+    elif count == 2:
+        exchange(layout, n, plain, laid, 2, back)
+    elif count == 4:
         exchange(layout, n, plain, laid, 4, back)
     else:
-        for c in range(job.count):
-            exchange(layout, n, plain + c * n, laid + c * job.pitch, 1, back)
+        exchange(layout, n, plain, laid, 8, back)
 
 
 cdef void sweep_run(
-    Lanes job, Py_ssize_t n, const int64_t[:, ::1] layouts, const int64_t[::1] bounds,
-    real* x, real* z, real* work, bint avx2,
+    Lanes job, Py_ssize_t n, Py_ssize_t pitch, const int64_t[:, ::1] layouts,
+    const int64_t[::1] bounds, real* x, real* z, real* work, bint avx2,
 ) noexcept nogil:
     """Sweep the packed rows of `job`, layout by layout, and leave their share of Z in z."""
-    cdef Py_ssize_t g, first = job.first, last = job.last, size = job.count * job.pitch
+    cdef Py_ssize_t g, first = job.first, last = job.last, size = job.count * pitch
     job.x = work if x != NULL else NULL
     job.z = work + size if z != NULL else NULL
     if x != NULL:  # once will do: the padding meets only zeros, and need only be finite
@@ -171,12 +171,12 @@ cdef void sweep_run(
         if job.first >= job.last:
             continue
         if x != NULL:
-            exchange_all(&job, &layouts[g, 0], n, x, work, False)
+            exchange_all(job.count, &layouts[g, 0], n, x, work, False)
         if z != NULL:
             memset(job.z, 0, size * sizeof(real))
         lanes_sweep(&job, real is float, avx2)
         if z != NULL:
-            exchange_all(&job, &layouts[g, 0], n, z, work + size, True)
+            exchange_all(job.count, &layouts[g, 0], n, z, work + size, True)
 
 
 cdef Lanes share_job(Lanes job, Py_ssize_t m, int part, int parts) noexcept nogil:
@@ -211,18 +211,18 @@ def sweep(
     cdef bint avx2 = AVX2
     cdef Lanes job
     job.indptr, job.rows, job.starts, job.values = &indptr[0], &rows[0], &starts[0], &values[0]
-    job.pitch, job.y_pitch, job.gain_pitch = pitch, s.y_pitch, s.gain_pitch
+    job.y_pitch, job.gain_pitch = s.y_pitch, s.gain_pitch
     job.y, job.gain = s.y, s.gain
     while left:
         job.count = 8 if left >= 8 else 4 if left >= 4 else min(left, 2)
         source = <real*> s.x
-        if source != NULL and job.count >= 4:
+        if source != NULL and job.count > 1:
             source = &work[0, laid + widest * n]
             for j in prange(n, nogil=True, num_threads=threads):
                 for c in range(job.count):
                     source[j * job.count + c] = (<real*> s.x)[c * n + j]
         for t in prange(threads, nogil=True, num_threads=threads):
-            sweep_run(share_job(job, s.m, t, threads), n, layouts, bounds, source,
+            sweep_run(share_job(job, s.m, t, threads), n, pitch, layouts, bounds, source,
                       &work[t, laid] if s.z != NULL else <real*> NULL, &work[t, 0], avx2)
         if s.z != NULL:
             for t in prange(threads, nogil=True, num_threads=threads):
@@ -244,15 +244,13 @@ cdef void add_up(
     Py_ssize_t first, Py_ssize_t last,
 ) noexcept nogil:
     """z = the sum of the threads' shares, in a fixed order."""
-    cdef Py_ssize_t c, j, t, size = count if count >= 4 else 1
+    cdef Py_ssize_t c, j, t
     cdef real* total = &work[0, at]
-    for c in range(count // size):
-        for t in range(1, threads):
-            for j in range(c * n + first * size, c * n + last * size):
-                total[j] += work[t, at + j]
-    if size == 1:
-        for c in range(count):
-            memcpy(z + c * n + first, total + c * n + first, (last - first) * sizeof(real))
+    for t in range(1, threads):
+        for j in range(first * count, last * count):
+            total[j] += work[t, at + j]
+    if count == 1:
+        memcpy(z + first, total + first, (last - first) * sizeof(real))
     else:
         for j in range(first, last):
             for c in range(count):

@@ -159,7 +159,9 @@ class Process:
             model.m,
             noise_norm=system.problem.noise(c),
             free=system.free,
-            density=density(rule, probes, model.m - system.free) if probes and len(rule.s) else None,
+            density=density(rule, probes, model.m - system.free)
+            if probes and len(rule.s)
+            else None,
             floor=0.0 if final else max(floors),
             lengths=None if system.euclidean else lengths,
             residuals=None if model.rows.split else residuals,

@@ -145,7 +145,9 @@ class Search:
             data.rule.rest * data.size,
             model.m,
             noise_norm=self.problem.noise(0),
-            density=density(data.rule, [probe.rule for probe in probes], model.m) if probes else None,
+            density=density(data.rule, [probe.rule for probe in probes], model.m)
+            if probes
+            else None,
             floor=floor,
             lengths=lambda: (parts.s, norms(parts.X.T)),
             residuals=None if model.rows.split else residuals,

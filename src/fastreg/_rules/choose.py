@@ -13,7 +13,7 @@ from fastreg._problem import checks
 from fastreg._problem.checks import Array
 from fastreg._problem.problem import Problem
 from fastreg._result import Choice
-from fastreg._rules import classical, lcurve
+from fastreg._rules import classical, lcurve, stops
 from fastreg._rules.automatic import Auto
 from fastreg._rules.view import View
 
@@ -52,6 +52,10 @@ def as_rule(keyword: str, value: Any, named: dict[str, Any], problem: Problem) -
         raise TypeError(f"{keyword} must be a rule object, not a class: {value.__name__}()")
     if not callable(value):
         return None
+    home = type(value).__module__
+    if home.startswith("fastreg.") and (home == stops.__name__) == (keyword == "lam"):
+        module = "rules" if keyword == "lam" else "stopping"
+        raise TypeError(f"{keyword} takes the rules in fastreg.{module}, not {value!r}")
     if getattr(value, "needs_noise", False):
         classical.stated_noise(problem, rule_name(value, named))
     return value

@@ -117,6 +117,7 @@ class _Descent:
         self.rule = parsed if callable(parsed) else None
         self.lam = math.inf if callable(parsed) else float(parsed[0])
         self.choice: Choice | None = None
+        self.trusted = True  # false while lam waits for shortened steps to catch up
         self.record: list[tuple[float, float, float]] = []
         self.falls: list[tuple[float, Array, float, Array]] = []  # the latest run of fastest falls
 
@@ -142,11 +143,11 @@ class _Descent:
     def choose_lam(self) -> None:
         """Ask the rule, and keep its answer above the safeguard. It is let go once lam settles."""
         misfit = self.norms(self.x, self.fit)[0]
-        least = self.lam / FASTEST_FALL
-        if math.isinf(least):  # the first step aims to cut the misfit only that much
+        least = self.lam / FASTEST_FALL if self.trusted else self.lam
+        if math.isinf(least):  # the first step aims for half of the gain that seems possible
 
             def cautious(view: View) -> float:
-                target = misfit / FASTEST_FALL
+                target = (misfit + view.residual_norm(0.0)) / 2
                 return reach("", view, view.residual_norm, target, "").value
 
             inner = Settings(rng=self.outer.rng)
@@ -155,7 +156,8 @@ class _Descent:
         assert self.choice is not None
         before, self.lam = self.lam, max(self.choice.value, least)
         held = self.lam > self.choice.value
-        self.falls = [*self.falls, (misfit, self.x, before, self.fit)] if held else []
+        if self.trusted:
+            self.falls = [*self.falls, (misfit, self.x, before, self.fit)] if held else []
         room = 1e-4 * 2 ** max(len(self.record) - 10, 0)
         if not held and abs(self.lam - before) <= min(room, 0.2) * self.lam:
             self.rule = None
@@ -179,7 +181,8 @@ class _Descent:
 
     def search(self, change: Array) -> bool:
         """Move along the step, as far as the objective is finite and falls."""
-        now = math.hypot(*np.multiply(self.norms(self.x, self.fit), (1, self.lam)))
+        misfit, size = self.norms(self.x, self.fit)
+        now, self.trusted = math.hypot(misfit, self.lam * size), True
         for step in 0.5 ** np.arange(30):
             x = self.model.clip(self.x + step * change)
             fit = self.model(x)
@@ -187,7 +190,11 @@ class _Descent:
                 residual, size = self.norms(x, fit)
                 if math.hypot(residual, self.lam * size) < now:
                     self.record.append((residual, size, norm(x - self.x)))
-                    self.x, self.fit = x, fit
+                    self.x, self.fit, self.trusted = (
+                        x,
+                        fit,
+                        step >= 0.25 or residual > 0.995 * misfit,
+                    )
                     self.linearize()
                     return True
         return False

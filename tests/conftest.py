@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+DATA = Path(os.environ.get("FASTREG_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
+
+
+@pytest.fixture
+def data_file():
+    def find(name):
+        if not (DATA / name).exists():
+            pytest.skip(f"{name} is not under FASTREG_DATA")
+        return DATA / name
+
+    return find
