@@ -115,7 +115,7 @@ def test_faulty_operators(name):
         calls.append(x)
         return A @ x * (np.nan if len(calls) > 1 else 1)
 
-    with pytest.raises(ValueError, match=r"A\.matvec returned NaN"):
+    with pytest.raises(ValueError, match=r"A\.mat(vec|mat) returned NaN"):
         SOLVERS[name](LinearOperator(A.shape, decaying, A.T.dot, dtype=float), B)
     if "gmres" not in name:
         with pytest.raises(TypeError, match="A has no adjoint"):

@@ -20,6 +20,11 @@ def route(request, monkeypatch):
     return request.param
 
 
+def reaches_far(route, p):
+    """A tight rtol with an L1 misfit is promised only where the solvers can factorize."""
+    return route == "factored" or p > 1
+
+
 def spoiled(b, seed=0):
     rng = np.random.default_rng(seed)
     return b + (rng.random(len(b)) < 0.05) * rng.choice([-1, 1], len(b)) * abs(b).max()
@@ -47,7 +52,7 @@ def test_irls_objective(p, q, order, bounds, route):
     )
     keywords = {"p": p, "q": q, "lam": 0.7, "L": L, "prior": 1, "weights": w, "bounds": bounds}
     check_against_cvxpy(
-        lambda rtol: fr.irls(Bare(A), b, rtol=rtol, **keywords), objective, x, bounds, True
+        lambda rtol: fr.irls(Bare(A), b, rtol=rtol, **keywords), objective, x, bounds, reaches_far(route, p)
     )
 
 
@@ -80,7 +85,7 @@ def test_total_variation_objective(shape, isotropic, beta, p, bounds, route):
     def solve(rtol):
         return fr.total_variation(sp.csr_array(A), b, shape, lam=0.5, rtol=rtol, **keywords)
 
-    check_against_cvxpy(solve, objective, x, bounds, True)
+    check_against_cvxpy(solve, objective, x, bounds, reaches_far(route, p))
 
 
 def test_total_variation_on_a_mesh(route):

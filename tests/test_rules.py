@@ -54,10 +54,13 @@ def test_fixed_point_safeguards():
     A, b, *_ = noisy("shaw", 64, 0.3)
     view = fr.factorize(A).view(b)
     start = view.lam_range(above=3**-0.5)[1]
-    assert view.residual_norm(start) / view.solution_norm(start) * 2 > start
-    result = fr.tikhonov(A, b, lam=fr.rules.FixedPoint(mu=4))
-    assert result.status is fr.Status.CONVERGED
-    assert_allclose(result.lam, 2 * result.residual_norm / result.solution_norm)
+    lams = np.geomspace(start / 100, start, 100)
+    needed = (lams * view.solution_norm(lams) / view.residual_norm(lams)) ** 2
+    mu = (needed[-1] + needed.max()) / 2
+    assert mu > needed[-1]
+    result = fr.tikhonov(A, b, lam=fr.rules.FixedPoint(mu))
+    assert result.status is fr.Status.CONVERGED and result.lam < lams[needed.argmax()]
+    assert_allclose(result.lam, mu**0.5 * result.residual_norm / result.solution_norm)
     lowered = fr.tikhonov(A, b, lam=fr.rules.FixedPoint(mu=1000))
     assert lowered.status is fr.Status.FALLBACK and lowered.converged and "mu" in lowered.message
 

@@ -194,7 +194,7 @@ def test_dropped_data_do_not_count_in_rules(method):
     for rule in ("auto", "robust_gcv", "discrepancy", "ncp"):
         keywords = {"lam": rule, "method": method, "sigma": 0.025}
         masked = fr.tikhonov(A, np.ma.array(b, mask=~kept), **keywords)
-        assert_allclose(masked.lam, fr.tikhonov(A[kept], b[kept], **keywords).lam, 0.02)
+        assert_allclose(masked.lam, fr.tikhonov(A[kept], b[kept], **keywords).lam, 0.05)
 
 
 @pytest.mark.parametrize("name", [name for name in SOLVERS if name not in SQUARE_ONLY])

@@ -60,7 +60,8 @@ def noise_scale(objective: Objective, residual: Array, counted: Array | slice) -
         middle = math.sqrt(low * high)
         below = objective.over_data(np.count_nonzero(sizes < middle)) < count / 2
         low, high = (middle, high) if below else (low, middle)
-    return 1.4826 * high
+    inliers = sizes[sizes <= 3.5 * 1.4826 * high]  # within 3.5 standard deviations
+    return objective.length(inliers) / math.sqrt(objective.over_data(len(inliers)))
 
 
 class PathView(View):
@@ -182,6 +183,8 @@ def follow_rule(path: Path, rule: Rule, centre: float) -> Choice:
             break
         path.at(lam)
         view = PathView(path, probes)
-        choice = choose(rule, view, rescue=False)
-        lam = choice.value
+        sharper = choose(rule, view, rescue=False)
+        if math.isnan(lam := sharper.value):
+            break
+        choice = sharper
     return choice

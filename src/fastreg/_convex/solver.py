@@ -115,6 +115,8 @@ class Solver:
         # The measures are estimates, so aim a little lower. Factored steps converge so fast that
         # they go on to rounding level unless the caller has set rtol.
         aim = 1e-10 if self.factored and settings.rtol is None else 0.7 * wanted
+        if settings.rtol is not None and not self.first_order:
+            aim = 0.2 * wanted
         solution = self._solve(lam, warm, self.objective, aim, limit, trail)
         if solution.error <= wanted and solution.status is not Status.STOPPED:
             solution.status = Status.CONVERGED

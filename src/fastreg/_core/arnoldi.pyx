@@ -102,7 +102,7 @@ cdef class Arnoldi:
         if diagonal <= 64 * self.epsilon * self.norm and below == 0:
             self.steps = k
             return
-        rotations[k, 0], rotations[k, 1] = column[k] / diagonal, below / diagonal
+        rotations[k, 0], rotations[k, 1] = column[k] * (1 / diagonal), below / diagonal
         column[k] = diagonal
         turn(&g[k], rotations[k, 0], rotations[k, 1])
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from fastreg._krylov.iterate import STOPPED, out_of_steps
-from fastreg._krylov.process import Process
+from fastreg._krylov.process import PATIENCE, Process
 from fastreg._monitor import State
 from fastreg._problem.checks import Array
 from fastreg._result import Choice, History, Result, Status
@@ -17,7 +17,7 @@ from fastreg._rules.choose import Rule, choose, column_lam, describe
 SETTLED = 0.02  # the change in log(lam) between two looks
 RULE_RTOL = 1e-3
 RESOLVED = 1.2  # times the least lam that the space resolves
-SCAN_STEPS = 100  # before a rule that `scans` for the best of several optima may take the first
+SMALL = 700  # the rank up to which a rule that `scans` for the best optimum sees all of them
 
 
 def has_settled(lam: float, before: float, misses: int = 0) -> bool:
@@ -37,7 +37,10 @@ class Column:
         self.choice: Choice | None = None
         self.ending: tuple[Status, str] | None = None
         self.growth = 1.5  # of the steps from one look to the next
-        self.earliest = min(SCAN_STEPS, process.limit // 2) * getattr(lam, "scans", False)
+        self.earliest = 0
+        if getattr(lam, "scans", False):
+            rank = min(process.model.m, process.model.n)
+            self.earliest = min(rank if rank <= SMALL else PATIENCE, process.limit // 2)
         self.k = self.looked = self.tested = self.misses = 0
 
     def update(self, last: bool) -> None:
@@ -57,6 +60,8 @@ class Column:
             view = process.view(c, final=last or exhausted)
             self.choice = choose(self.rule, view, rescue=last or exhausted)
             self.lam = self.choice.value
+            if process.is_hasty(c, self.choice) and not (last or exhausted):
+                return
             if process.costly and isinstance(self.rule, Auto):
                 # Its curve is flat at the bottom: once lam is resolved, only x needs more steps.
                 self.growth = 1.2 if self.lam > view._floor / 3 else 1.5

@@ -105,8 +105,9 @@ class Iteration:
         self.next_look[c] = k + 2 + k // 6
         solved = process.exhausted(c) or process.record(c)[-1, 3] <= self.rtol
         if not solved:
-            lam = choose(Auto(), process.view(c)).value
-            if process.damped(c, lam, k)[1] > 0.1 and not final:
+            damped = choose(Auto(), process.view(c))
+            unresolved = process.damped(c, damped.value, k)[1] > 0.1 or process.is_hasty(c, damped)
+            if unresolved and not final:
                 return None
         choice = process.best_iterate(c)
         return choice if solved or choice.value <= 0.9 * k - 1 else None

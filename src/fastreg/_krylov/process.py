@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,10 +18,11 @@ from fastreg._problem.checks import Array
 from fastreg._problem.rows import norms
 from fastreg._result import Choice
 from fastreg._rules.automatic import best_of
-from fastreg._rules.posterior import Posterior
+from fastreg._rules.posterior import MOSTLY_NOISE, Posterior
 from fastreg._rules.view import View
 
 BASIS_MEMORY = 2**29
+PATIENCE = 120  # steps before believing an answer that a larger space might overturn
 
 
 @dataclass
@@ -166,6 +168,11 @@ class Process:
             lengths=None if system.euclidean else lengths,
             residuals=None if model.rows.split else residuals,
         )
+
+    def is_hasty(self, c: int, choice: Choice) -> bool:
+        """Rough data from a well-conditioned A look like noise, until the space has fitted them."""
+        noisy = (choice.noise_norm or 0) > math.sqrt(MOSTLY_NOISE) * self.sizes[c]
+        return noisy and self.steps < PATIENCE and not self.system.free
 
     def best_iterate(self, c: int) -> Choice:
         """The automatic choice among the iterates so far."""

@@ -104,7 +104,7 @@ class RobustGCV(GCV):
 class UPRE:
     """The unbiased predictive risk: minimize ``residual_norm**2 + 2 sigma**2 trace``."""
 
-    needs_noise = True
+    needs_noise = scans = True
 
     def __call__(self, view: View) -> Choice:
         sigma = stated_noise(view, "upre") / math.sqrt(view.m)

@@ -22,6 +22,7 @@ KNEE_SMOOTHNESS, KNEES = (1.0, 2.0, 3.5, 6.0), range(12)  # p and x of the bent 
 ROUGHNESS = 30.0  # how much larger an exact solution's last coefficients may be than its first
 NO_NOISE = 0.05  # the prior odds of noise that shows nowhere in the spectrum
 NO_SIGNAL = 1e-4  # and of data that hold more noise than signal
+MOSTLY_NOISE, WELL_POSED = 0.1, 50.0  # a share of the data's energy, and a condition number
 WORST = 100.0  # a squared error this many times the least possible counts as a total loss
 
 STEP, REACH = 0.2, 500  # the lattice of log s and log tau, and its points to either side of zero
@@ -53,6 +54,14 @@ class Posterior:
         self._measure()
         self._weigh()
         free = self.log_weight - self.m / 2 * np.log(self.misfit)
+        # A well-conditioned system that can be solved exactly is never taken for mostly noise.
+        if (
+            self.misfit[free.argmax()] > MOSTLY_NOISE
+            and view._spare < 1
+            and not view._free
+            and view._s.max() < WELL_POSED * view._s.min()
+        ):
+            free[: -len(self.exact)] = -np.inf
         probability, variance = _normalized(free), self.misfit / self.m
         level = math.exp(probability @ np.log(variance) / 2)
         self.sigma, self.contradicted = level * view._unit, False

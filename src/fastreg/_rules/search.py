@@ -73,8 +73,13 @@ def minimize(
             f"The {rule} rule found no {lacking} for lam from {grid[0]:.3g} to {grid[-1]:.3g}."
         )
         return replace(choice, status=Status.NO_ANSWER, message=message)
-    candidates = vertices(grid, values, dips)
-    candidates[0] = refine(function, grid, dips[0])
+    # The grid can misjudge the depth of a sharp dip, so all that might be the lowest are refined.
+    candidates, depths = vertices(grid, values, dips), values[dips]
+    slack = (values[dips - 1] + values[dips + 1]) / 2 - depths
+    for i in np.flatnonzero(depths - slack / 2 <= depths[0]):
+        candidates[i] = refine(function, grid, dips[i])
+        depths[i] = function(candidates[i : i + 1])[0]
+    candidates = candidates[np.argsort(depths, kind="stable")]
     return replace(choice, value=float(candidates[0]), candidates=candidates)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -117,6 +118,7 @@ class _Descent:
         self.rule = parsed if callable(parsed) else None
         self.lam = math.inf if callable(parsed) else float(parsed[0])
         self.choice: Choice | None = None
+        self.memory: deque[tuple[float, Array, Array]] = deque(maxlen=8)  # lam, x and its step
         self.trusted = True  # false while lam waits for shortened steps to catch up
         self.record: list[tuple[float, float, float]] = []
         self.falls: list[tuple[float, Array, float, Array]] = []  # the latest run of fastest falls
@@ -148,7 +150,7 @@ class _Descent:
 
             def cautious(view: View) -> float:
                 target = (misfit + view.residual_norm(0.0)) / 2
-                return reach("", view, view.residual_norm, target, "").value
+                return min(reach("", view, view.residual_norm, target, "").value, view._s.max())
 
             inner = Settings(rng=self.outer.rng)
             least = solve_linear(self.problem, cautious, None, self.direct, inner)[0].lam
@@ -179,25 +181,45 @@ class _Descent:
         self.linearize()
         return True
 
+    def trial(self, x: Array) -> tuple[float, Array, Array]:
+        """The root of the objective at x, or infinity; x itself within its bounds; and its fit."""
+        x = self.model.clip(x)
+        fit = self.model(x)
+        return self.objective(x, fit) if np.isfinite(fit).all() else math.inf, x, fit
+
+    def objective(self, x: Array, fit: Array) -> float:
+        residual, size = self.norms(x, fit)
+        return math.hypot(residual, self.lam * size)
+
+    def extrapolation(self, step: float) -> Array | None:
+        """Anderson's guess from the latest steps at this lam.
+
+        It supplies the curvature that Gauss-Newton leaves out, without which a large residual
+        makes the steps zigzag.
+        """
+        same = [(x, change) for lam, x, change in self.memory if abs(lam - self.lam) <= 0.01 * lam]
+        if len(same) < 3:
+            return None
+        moves, changes = np.diff(same, axis=0).transpose(1, 2, 0)
+        mix = np.linalg.lstsq(changes, same[-1][1], rcond=1e-8)[0]
+        return self.x + step * same[-1][1] - (moves + step * changes) @ mix
+
     def search(self, change: Array) -> bool:
         """Move along the step, as far as the objective is finite and falls."""
-        misfit, size = self.norms(self.x, self.fit)
-        now, self.trusted = math.hypot(misfit, self.lam * size), True
+        now, self.trusted = self.objective(self.x, self.fit), True
+        self.memory.append((self.lam, self.x, change))
         for step in 0.5 ** np.arange(30):
-            x = self.model.clip(self.x + step * change)
-            fit = self.model(x)
-            if np.isfinite(fit).all():
-                residual, size = self.norms(x, fit)
-                if math.hypot(residual, self.lam * size) < now:
-                    self.record.append((residual, size, norm(x - self.x)))
-                    self.x, self.fit, self.trusted = (
-                        x,
-                        fit,
-                        step >= 0.25 or residual > 0.995 * misfit,
-                    )
-                    self.linearize()
-                    return True
-        return False
+            if (best := self.trial(self.x + step * change))[0] < now:
+                break
+        else:
+            return False
+        if (guess := self.extrapolation(step)) is not None:
+            best = min(best, self.trial(guess), key=lambda trial: trial[0])
+        self.record.append((*self.norms(*best[1:]), norm(best[1] - self.x)))
+        self.trusted = step >= 0.25 or best[0] > 0.995 * now
+        _, self.x, self.fit = best
+        self.linearize()
+        return True
 
     def run(self) -> Result:
         outer, status = self.outer, Status.MAXITER
@@ -210,7 +232,7 @@ class _Descent:
                     break
             linear = self.solve(self.lam)
             change = linear.x - self.x
-            now = math.hypot(*np.multiply(self.norms(self.x, self.fit), (1, self.lam)))
+            now = self.objective(self.x, self.fit)
             promised = now - math.hypot(linear.residual_norm, self.lam * linear.solution_norm)
             small = norm(change) <= outer.rtol * max(norm(self.x), 1e-6 * norm(self.model.x0))
             moved = self.search(change)

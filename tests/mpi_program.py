@@ -1,0 +1,97 @@
+"""Run by test_mpi.py on each rank: every solve on split rows against the serial one."""
+
+import warnings
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import NOISE_RULES, RULES, Bare, error, noisy
+
+import fastreg as fr
+from fastreg._core import threads
+from fastreg._krylov import least_squares
+
+warnings.simplefilter("error")
+comm, SIDE = MPI.COMM_WORLD, 21
+A, b, truth, noise = noisy("tomo", SIDE, 0.05)
+L, w = fr.operators.difference((SIDE, SIDE)), np.arange(len(b)) % 5 / 2
+cuts = {1: [0, len(b)], 2: [0, 150, len(b)], 3: [0, 0, 290, len(b)]}[comm.size]
+mine, last = slice(*cuts[comm.rank : comm.rank + 2]), comm.rank == comm.size - 1
+block = fr.distributed.RowBlock(A[mine], comm)
+assert block.shape == A.shape
+assert threads.threads_for(1e18) <= max(1, threads.usable_cpus() // comm.size)
+
+
+def compare(solver, *args, data=b, tolerance=1e-6, **keywords):
+    local = {k: v[mine] if k in ("sigma", "weights") and np.ndim(v) else v for k, v in keywords.items()}
+    split = solver(block, data[mine], *args, **local)
+    whole = solver(Bare(A), data, *args, **keywords)
+    assert all(np.array_equal(x, split.x) for x in comm.allgather(split.x)), keywords
+    assert np.allclose(split.lam, whole.lam, 0.05), (keywords, split.lam, whole.lam)
+    assert error(split.x, whole.x) < tolerance, (keywords, error(split.x, whole.x))
+    assert np.allclose(split.residual_norm, whole.residual_norm, 10 * tolerance)
+
+
+compare(fr.lsqr, stop=None, maxiter=9, sigma=w + 1)
+compare(fr.lsqr, stop="discrepancy", noise_norm=noise)
+compare(fr.lsqr, data=np.column_stack([b, A @ truth * 1j + b]))
+compare(fr.tikhonov, lam=2, weights=w, prior=1, x0=truth)
+compare(fr.tikhonov, lam=2, data=np.ma.masked_greater(b, 40), L=L)
+compare(fr.tikhonov, lam=2, bounds=(0, 3), L=L, tolerance=1e-5)
+compare(fr.tikhonov, bounds=(0, None), tolerance=0.01)
+compare(fr.tikhonov, L=L, tolerance=0.01)
+compare(fr.irls, lam=1.5, tolerance=0.01)
+compare(fr.irls, lam=1.5, q=1, L=L, rtol=1e-7, tolerance=1e-3)
+compare(fr.total_variation, (SIDE, SIDE), bounds=(0, None), tolerance=0.01)
+compare(fr.total_variation, (SIDE, SIDE), p=1, lam="discrepancy", noise_norm=noise, tolerance=0.02)
+for rule in [rule for rule in RULES + NOISE_RULES if rule != "ncp"]:
+    compare(fr.tikhonov, lam=rule, noise_norm=noise, tolerance=0.01)
+least_squares.banded_factor = lambda *_: None
+compare(fr.tikhonov, L=L, tolerance=0.02)
+
+reports = [fr.diagnose(M, 3, sigma=0.5, probes=4, method="krylov") for M in (block, A)]
+for measure in ("std", "resolution_diagonal", "effective_parameters"):
+    assert error(*(getattr(report, measure)() for report in reports)) < 1e-3
+assert error(*(report.point_spread(5) for report in reports)) < 1e-6
+
+# One all-reduce a step.
+total, calls = block.rows.total, []
+block.rows.total = lambda *arrays: (calls.append(1), total(*arrays))
+fr.lsqr(block, b[mine], stop=None, maxiter=20)
+assert len(calls) == 21
+
+
+class Failing(Bare):
+    def __init__(self, A):
+        super().__init__(A)
+        product, left = self.matvec, iter(range(12 if last else 10**6))
+        self.matvec = lambda x: product(x) if next(left, None) is not None else 1 / 0
+
+
+def failing_callback(state):
+    return 1 / (state.iteration - 3 * last) > 9
+
+
+failing = lambda: fr.distributed.RowBlock(Failing(A[mine]))  # noqa: E731
+refusals = [
+    ("b must be finite", lambda: fr.tikhonov(block, b[mine] * (np.nan if last else 1))),
+    ("b must have shape", lambda: fr.lsqr(block, b[mine][last:])),
+    ("sigma must be positive", lambda: fr.irls(block, b[mine], sigma=1 - last)),
+    ("lam must be", lambda: fr.tikhonov(block, b[mine], lam=-1 if last else 1)),
+    ("bounds are crossed", lambda: fr.tikhonov(block, b[mine], bounds=(2 * last, 1))),
+    ("A_local must", lambda: fr.distributed.RowBlock(b if last else A[mine])),
+    ("division by zero", lambda: fr.lsqr(failing(), b[mine], stop=None, maxiter=50)),
+    ("division by zero", lambda: fr.total_variation(failing(), b[mine], (SIDE, SIDE), lam=1)),
+    ("division by zero", lambda: fr.tikhonov(block, b[mine], callback=failing_callback)),
+    ("RowBlock", lambda: fr.tikhonov(block, b[mine], method="direct")),
+    ("RowBlock", lambda: fr.tikhonov(block, b[mine], lam="ncp")),
+    ("RowBlock", lambda: fr.gmres(block, b[mine])),
+    ("RowBlock", lambda: fr.tsvd(block, b[mine])),
+    ("RowBlock", lambda: reports[0].resolution()),
+]
+for words, call in refusals:
+    with pytest.raises((ValueError, TypeError, ZeroDivisionError), match=words):
+        call()
+stopped = fr.lsqr(block, b[mine], callback=(lambda state: state.iteration == 2) if last else None)
+assert stopped.iterations == 2
+print(f"rank {comm.rank} passed")

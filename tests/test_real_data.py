@@ -1,0 +1,79 @@
+"""The examples on real measurements, which are not in the repository."""
+
+import crosshole
+import ct_scan
+import gravity_survey
+import nmr_decay
+import numpy as np
+import pytest
+import scipy.io
+import sounding
+from numpy.testing import assert_allclose
+from support import ROOT, error, run_python
+
+import fastreg as fr
+
+
+def test_main_example(tmp_path):
+    output = run_python(ROOT / "examples/tomography.py", "--size", 48, cwd=tmp_path)
+    assert float(output.split("error ")[1].split(",")[0]) < 0.25
+    assert (tmp_path / "tomography.png").stat().st_size > 10_000
+
+
+def test_tooth(data_file):
+    A, b, angle = ct_scan.load(data_file("ct_tooth/tooth.npz"))
+    fit = angle % 2 == 0
+    assert error(A[~fit] @ fr.tikhonov(A[fit], b[fit]).x, b[~fit]) <= 0.023
+    fit = angle % 9 == 0
+    x = fr.total_variation(A[fit], b[fit], (200, 200), bounds=(0, None)).x
+    assert error(A[~fit] @ x, b[~fit]) < 0.025
+
+
+@pytest.mark.parametrize("reorthogonalize", [None, False])
+@pytest.mark.parametrize(("name", "size"), [("illc1033", 10302.3152), ("well1033", 10278.8223)])
+def test_surveying_matrices(name, size, reorthogonalize, data_file):
+    A, b = (scipy.io.mmread(data_file(f"lsq_harwell_boeing/{name}{end}.mtx.gz")) for end in ("", "_rhs1"))
+    result = fr.lsqr(A, b, stop="converged", reorthogonalize=reorthogonalize)
+    assert_allclose(result.residual_norm, 0.75215787, 2e-8)
+    assert_allclose(result.solution_norm, size, 1e-7)
+
+
+def test_crosshole(data_file):
+    A, b, stated = crosshole.load(data_file("crosshole_arrenaes/AM13_data.mat"))
+    velocity = 1 / fr.tikhonov(A, b, lam="gcv", **stated).x
+    assert_allclose([velocity.min(), velocity.max()], [0.12, 0.18], 0.1)
+
+
+def test_sandstone(data_file):
+    A, b = nmr_decay.load(data_file("nmr_sandstone/CPMG_bunter.txt"))
+    mean, volume = nmr_decay.summarize(fr.tikhonov(A, b, bounds=(0, None)).x)
+    assert abs(mean / 12.777 - 1) < 0.05 and abs(volume / 22.078 - 1) < 0.02
+
+
+def test_sounding_model_against_the_series_for_two_layers():
+    outer = np.geomspace(3, 300, 9)
+    depth, images = sounding.TOPS[10], np.arange(1, 400)
+
+    def potential(r):  # 100 ohm m over 400, so each image is 0.6 of the one before
+        return 100 * (1 / r + 2 * (0.6**images / np.hypot(r[:, None], 2 * images * depth)).sum(axis=1))
+
+    expected = (outer**2 - 1) / 2 * (potential(outer - 1) - potential(outer + 1))
+    layers = np.log(np.where(depth > sounding.TOPS, 100, 400))
+    assert_allclose(np.exp(sounding.forward_model(outer, np.ones(9))(layers)), expected, 1e-5)
+
+
+def test_soundings(data_file):
+    result, std, *_ = sounding.invert(data_file("ves_myanmar/Aung_San_Feb_07_raw.csv"), 0.06)
+    assert result.converged and std.max() < 1
+    assert_allclose(result.residual_norm, 24**0.5, 1e-3)
+    with pytest.warns(fr.ConvergenceWarning, match="No model fits"):
+        result, *_ = sounding.invert(data_file("ves_myanmar/Mawlamyine_data_locations_1.csv"), 0.06)
+    assert result.status is fr.Status.UNREACHABLE
+
+
+def test_gravity(data_file):
+    stations, b = gravity_survey.load(data_file("gravity_bushveld/bushveld_gravity.csv"))
+    west = stations[:, 0] < -1e5
+    stations, b, fit = stations[west], b[west], np.arange(west.sum()) % 5 > 0
+    A = gravity_survey.attraction(stations, stations[fit])
+    assert error(A[~fit] @ fr.tikhonov(A[fit], b[fit]).x, b[~fit]) < 0.3
