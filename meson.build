@@ -8,11 +8,4 @@ project(
 
 py = import('python').find_installation(pure: false)
 
-install_subdir(
-  'src/fastreg',
-  install_dir: py.get_install_dir(),
-  install_tag: 'python-runtime',
-  exclude_directories: ['_core', '__pycache__', '_problem/__pycache__', '_rules/__pycache__',
-                        '_solvers/__pycache__'],
-)
-subdir('src/fastreg/_core')
+subdir('src/fastreg')

@@ -112,9 +112,8 @@ def main() -> None:
                     gaps[rule].append(abs(cells[0, 0] / float(theirs) - 1))
     print("Against the published means: the median and largest gap, and the cells beyond 25 %")
     for rule, gap in gaps.items():
-        print(
-            f"  {rule:<20}{np.median(gap):7.1%}{max(gap):7.1%}{sum(g > 0.25 for g in gap):3d} of {len(gap)}"
-        )
+        far = sum(cell > 0.25 for cell in gap)
+        print(f"  {rule:<20}{np.median(gap):7.1%}{max(gap):7.1%}{far:3d} of {len(gap)}")
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def forward_model(outer: np.ndarray, inner: np.ndarray) -> Callable[[np.ndarray]
 
 
 def invert(path: Path, error: float) -> tuple[fr.Result, np.ndarray, np.ndarray, np.ndarray]:
-    """The result, its posterior std, the half-spacings and the measured and fitted resistivities."""
+    """The result, its posterior std, the half-spacings, and the data with their fit."""
     outer, inner, *_, apparent = np.loadtxt(path, delimiter=",", skiprows=1, unpack=True)
     forward, b = forward_model(outer, inner), np.log(apparent)
     stated = {"L": fr.operators.difference(len(TOPS)), "sigma": error}

@@ -23,7 +23,9 @@ assert threads.threads_for(1e18) <= max(1, threads.usable_cpus() // comm.size)
 
 
 def compare(solver, *args, data=b, tolerance=1e-6, **keywords):
-    local = {k: v[mine] if k in ("sigma", "weights") and np.ndim(v) else v for k, v in keywords.items()}
+    local = {
+        k: v[mine] if k in ("sigma", "weights") and np.ndim(v) else v for k, v in keywords.items()
+    }
     split = solver(block, data[mine], *args, **local)
     whole = solver(Bare(A), data, *args, **keywords)
     assert all(np.array_equal(x, split.x) for x in comm.allgather(split.x)), keywords

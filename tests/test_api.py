@@ -30,9 +30,13 @@ def describe(name, value):
         yield name
         if dataclasses.is_dataclass(value):
             yield from (f"{name}.{f.name}" for f in dataclasses.fields(value) if f.name[0] != "_")
-        if (dataclasses.is_dataclass(value) and "__call__" in dir(value)) or name.endswith("RowBlock"):
+        if (dataclasses.is_dataclass(value) and "__call__" in dir(value)) or name.endswith(
+            "RowBlock"
+        ):
             yield from signature(name, value)
-        yield from (f"{name}[{i}] is {field}" for i, field in enumerate(getattr(value, "_fields", ())))
+        yield from (
+            f"{name}[{i}] is {field}" for i, field in enumerate(getattr(value, "_fields", ()))
+        )
         for member, item in vars(value).items():
             if member[0] != "_" and inspect.isfunction(item):
                 yield from signature(f"{name}.{member}", item)
@@ -51,8 +55,13 @@ def interface():
 
 
 def test_interface_is_the_recorded_one():
-    recorded, now = set(Path(__file__).with_name("public_api.txt").read_text().splitlines()), interface()
+    recorded, now = (
+        set(Path(__file__).with_name("public_api.txt").read_text().splitlines()),
+        interface(),
+    )
     if not importlib.util.find_spec("mpi4py"):
         recorded = {line for line in recorded if not line.startswith("fr.distributed")}
     assert sorted(recorded - now) == [], "these were released and must keep working"
-    assert sorted(now - recorded) == [], "add these to public_api.txt if they are meant to be public"
+    assert sorted(now - recorded) == [], (
+        "add these to public_api.txt if they are meant to be public"
+    )

@@ -52,7 +52,11 @@ def test_irls_objective(p, q, order, bounds, route):
     )
     keywords = {"p": p, "q": q, "lam": 0.7, "L": L, "prior": 1, "weights": w, "bounds": bounds}
     check_against_cvxpy(
-        lambda rtol: fr.irls(Bare(A), b, rtol=rtol, **keywords), objective, x, bounds, reaches_far(route, p)
+        lambda rtol: fr.irls(Bare(A), b, rtol=rtol, **keywords),
+        objective,
+        x,
+        bounds,
+        reaches_far(route, p),
     )
 
 

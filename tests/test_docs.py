@@ -13,12 +13,16 @@ import fastreg as fr
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = ["fastreg"] + [
-    module.name for module in pkgutil.walk_packages(fr.__path__, "fastreg.") if "_core" not in module.name
+    module.name
+    for module in pkgutil.walk_packages(fr.__path__, "fastreg.")
+    if "_core" not in module.name
 ]
 
 
 def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)

@@ -8,8 +8,12 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
-MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-needs_mpi = not (MPIEXEC and importlib.util.find_spec("mpi4py")) and "FASTREG_NEED_MPI" not in os.environ
+MPIEXEC = shutil.which(
+    "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+)
+needs_mpi = (
+    not (MPIEXEC and importlib.util.find_spec("mpi4py")) and "FASTREG_NEED_MPI" not in os.environ
+)
 pytestmark = pytest.mark.skipif(needs_mpi, reason="needs mpi4py and mpiexec")
 
 

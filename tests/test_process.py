@@ -133,13 +133,17 @@ print(fr.lsqr(A, b, stop=None, maxiter=3).converged)
 
 def test_import_leaves_the_extras_alone():
     program = "import sys, fastreg; print(*sys.modules)"
-    assert not {"matplotlib", "mpi4py", "tqdm", "scipy.optimize"} & {*run_python("-c", program).split()}
+    assert not {"matplotlib", "mpi4py", "tqdm", "scipy.optimize"} & {
+        *run_python("-c", program).split()
+    }
 
 
 def test_show_config(capsys):
     fr.show_config()
     printed = capsys.readouterr().out
-    assert all(word in printed for word in (fr.__version__, np.__version__, "threads", "vector path"))
+    assert all(
+        word in printed for word in (fr.__version__, np.__version__, "threads", "vector path")
+    )
 
 
 def test_pylops_operators_as_A_and_L():

@@ -32,7 +32,10 @@ def test_tooth(data_file):
 @pytest.mark.parametrize("reorthogonalize", [None, False])
 @pytest.mark.parametrize(("name", "size"), [("illc1033", 10302.3152), ("well1033", 10278.8223)])
 def test_surveying_matrices(name, size, reorthogonalize, data_file):
-    A, b = (scipy.io.mmread(data_file(f"lsq_harwell_boeing/{name}{end}.mtx.gz")) for end in ("", "_rhs1"))
+    A, b = (
+        scipy.io.mmread(data_file(f"lsq_harwell_boeing/{name}{end}.mtx.gz"))
+        for end in ("", "_rhs1")
+    )
     result = fr.lsqr(A, b, stop="converged", reorthogonalize=reorthogonalize)
     assert_allclose(result.residual_norm, 0.75215787, 2e-8)
     assert_allclose(result.solution_norm, size, 1e-7)
@@ -55,7 +58,9 @@ def test_sounding_model_against_the_series_for_two_layers():
     depth, images = sounding.TOPS[10], np.arange(1, 400)
 
     def potential(r):  # 100 ohm m over 400, so each image is 0.6 of the one before
-        return 100 * (1 / r + 2 * (0.6**images / np.hypot(r[:, None], 2 * images * depth)).sum(axis=1))
+        return 100 * (
+            1 / r + 2 * (0.6**images / np.hypot(r[:, None], 2 * images * depth)).sum(axis=1)
+        )
 
     expected = (outer**2 - 1) / 2 * (potential(outer - 1) - potential(outer + 1))
     layers = np.log(np.where(depth > sounding.TOPS, 100, 400))

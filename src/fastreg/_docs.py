@@ -80,7 +80,7 @@ rtol : float, optional
 Returns
 -------
 Result
-    If a rule or tolerance was not met, ``converged`` is False and a `ConvergenceWarning` is given.""",
+    If a rule or tolerance was not met, ``converged`` is False, with a `ConvergenceWarning`.""",
 }
 
 

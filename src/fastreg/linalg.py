@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastreg._core.gram_schmidt import orthogonalize
 from fastreg._core.golub_kahan import GolubKahan
+from fastreg._core.gram_schmidt import orthogonalize
 from fastreg._direct.decomposition import require_direct
 from fastreg._direct.gsvd import GSVD, generalized_svd
 from fastreg._krylov.hessenberg import Hessenberg

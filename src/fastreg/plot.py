@@ -133,7 +133,7 @@ def rule_curve(result: Result | Choice, *, ax: Axes | None = None, **style: Any)
 
 
 def picard(data: Picard, *, ax: Axes | None = None) -> Axes:
-    """The singular values, the data's coefficients and their ratios, from `Factorization.picard`."""
+    """Singular values, coefficients and their ratios, from `Factorization.picard`."""
     if not isinstance(data, Picard):
         raise TypeError("data must come from factorize(A).picard(b)")
     ax, shown = _axes(ax), slice(max(30, 4 * data.usable))

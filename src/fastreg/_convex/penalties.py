@@ -98,7 +98,7 @@ class GridVariation(Penalty):
         return out
 
     def value(self, x: Array) -> float:
-        edges = 0 if self.isotropic else self.factors.size - np.count_nonzero(self.factors)
+        edges = 0 if self.isotropic else self.factors.size - int(np.count_nonzero(self.factors))
         return super().value(x) - math.sqrt(self.beta) * edges  # a far edge is no pair
 
     def primal_step(

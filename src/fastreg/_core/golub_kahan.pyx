@@ -25,7 +25,7 @@ cnp.import_array()
 cdef class GolubKahan:
     """The process for the unit vectors (or zero vectors) in the rows of `u`, which it takes over.
 
-    `operator` has `run` (a sweep) and `adjoint`, and `covariance` has `forward`, all on rows of vectors.
+    `operator` has `run` (a sweep) and `adjoint`, and `covariance` has `forward`.
     `total(z, squares)` adds both over the holders of A's rows, in place; None if there is one.
     The first `keep` problems store their basis while that takes at most `capacity` vectors each.
     """

@@ -37,9 +37,7 @@ foreach name, extra : modules
     install: true,
     subdir: 'fastreg/_core',
   )
+  py.install_sources(name + '.pyi', subdir: 'fastreg/_core')
 endforeach
 
-py.install_sources(
-  '__init__.py',
-  subdir: 'fastreg/_core',
-)
+py.install_sources('__init__.py', subdir: 'fastreg/_core')

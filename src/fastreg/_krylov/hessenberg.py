@@ -9,7 +9,7 @@ from fastreg._krylov.density import Quadrature, projected_quadrature
 from fastreg._krylov.process import Process, Settings, nested_solutions
 from fastreg._krylov.system import System
 from fastreg._problem.checks import Array
-from fastreg._problem.rows import norm, norms
+from fastreg._problem.rows import norm, norms, triangle
 
 
 class Hessenberg(Process):
@@ -105,7 +105,7 @@ class Hessenberg(Process):
             else:
                 values, vectors = np.linalg.eigh(basis.conj() @ self._image(basis).T)
                 root = (vectors * np.sqrt(abs(values))).conj().T
-            self._roots[c] = np.linalg.qr(root, mode="r")
+            self._roots[c] = triangle(root)
         return self._roots[c][:k, :k]
 
     def quadrature(self, c: int) -> Quadrature:

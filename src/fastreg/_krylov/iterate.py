@@ -32,7 +32,7 @@ class Iteration:
         bounded = any(lam.tolist()) and not self.system.absorbs_lam
         self.rtol = process.settings.tolerance(1e-8 if bounded else 1e-10, process.model.dtype)
         self.sizes: list[Array] = []  # the solution norms of every step, if the system hides them
-        self.next_look = [3] * process.count
+        self.next_look, self.noise_seen = [16] * process.count, [0.0] * process.count
 
     def run(self) -> list[Result]:
         process, monitor = self.process, self.process.settings.monitor
@@ -107,7 +107,9 @@ class Iteration:
         if not solved:
             damped = choose(Auto(), process.view(c))
             unresolved = process.damped(c, damped.value, k)[1] > 0.1 or process.is_hasty(c, damped)
-            if unresolved and not final:
+            # While the steps fit what seemed to be noise, its estimate keeps falling.
+            before, self.noise_seen[c] = self.noise_seen[c], damped.sigma or 0.0
+            if (unresolved or abs(self.noise_seen[c] - before) > 0.1 * before) and not final:
                 return None
         choice = process.best_iterate(c)
         return choice if solved or choice.value <= 0.9 * k - 1 else None

@@ -23,7 +23,7 @@ from fastreg._problem import checks
 from fastreg._problem.checks import Array
 from fastreg._problem.model import Model
 from fastreg._problem.problem import Problem
-from fastreg._problem.rows import SERIAL, norm, norms
+from fastreg._problem.rows import norm, norms, triangle
 from fastreg._result import Choice, History, Result, Status
 from fastreg._rules.automatic import Auto
 from fastreg._rules.choose import Rule, choose, describe, needs_traces, rule_name
@@ -57,7 +57,7 @@ class Space:
     def project(self, fresh_images: Array) -> None:
         self.images = np.vstack([self.images, fresh_images])
         R = self.model.rows.triangle(np.vstack([self.images, self.rhs / self.size]))
-        penalty = SERIAL.triangle(self.model.penalty.forward(self.basis).astype(R.dtype))
+        penalty = triangle(self.model.penalty.forward(self.basis).T.astype(R.dtype))
         self.small = R[:, -1]
         self.parts, self.rule = projected_quadrature(R[:, :-1], penalty, self.small, 0.0)
 

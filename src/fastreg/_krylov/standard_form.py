@@ -31,8 +31,8 @@ class BandedFactor:
         matrix = matrix[np.argsort(matrix.indices[matrix.indptr[:-1]], kind="stable")]
         self.order, self.size = order, abs(matrix.data).max()
         self.band = np.zeros((len(order), width))
-        structure = (part.astype(np.int64) for part in (matrix.indices, matrix.indptr))
-        triangularize(matrix.data / self.size, *structure, self.band, 1e-11)
+        indices, indptr = (part.astype(np.int64) for part in (matrix.indices, matrix.indptr))
+        triangularize(matrix.data / self.size, indices, indptr, self.band, 1e-11)
         self.dependent = self.band[:, 0] == 0
         self.band[self.dependent, 0] = 1
 

@@ -169,7 +169,7 @@ def box(bounds: Any, size: int) -> tuple[Array, Array] | None:
     """Lower and upper bounds as vectors, or None if nothing is bounded."""
     if bounds is None:
         return None
-    if not np.iterable(bounds) or len(bounds) != 2:
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise ValueError("bounds must be a pair (lower, upper)")
     sides = []
     for side, free in zip(bounds, (-np.inf, np.inf)):

@@ -50,7 +50,7 @@ class Dense(Stored):
         self.transposed = not matrix.flags.c_contiguous
         self.kernel = functools.partial(dense.sweep, matrix.T if self.transposed else matrix)
         if not self.transposed:  # on a small matrix, a Python frame costs as much as a product
-            self.run = self.kernel  # type: ignore[method-assign, assignment]
+            self.run = self.kernel  # type: ignore[method-assign]
 
     def converted(self, dtype: np.dtype[Any]) -> Map:
         return Dense(self.matrix.astype(dtype))

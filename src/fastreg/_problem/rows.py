@@ -52,8 +52,8 @@ class Rows:
 
     def triangle(self, block: Array) -> Array:
         """R of the QR factorization whose columns are these vectors over the data index."""
-        local = np.linalg.qr(block.T, mode="r") if block.size else block.T
-        return np.linalg.qr(np.vstack(self.gather(local)), mode="r") if self.split else local
+        local = triangle(block.T)
+        return triangle(np.vstack(self.gather(local))) if self.split else local
 
 
 class SplitMatrix:
@@ -71,6 +71,11 @@ def norm(vector: Array) -> float:
         return math.sqrt(square)
     size = float(np.abs(vector).max(initial=0))
     return size * float(np.linalg.norm(vector / size)) if 0 < size < math.inf else size
+
+
+def triangle(matrix: Array) -> Array:
+    """R of the QR factorization."""
+    return np.asarray(np.linalg.qr(matrix, mode="r")) if matrix.size else matrix
 
 
 def norms(block: Array) -> Array:

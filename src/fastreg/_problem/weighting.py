@@ -16,11 +16,11 @@ from fastreg._problem.matrices import Dense
 
 
 class Weighting(NamedTuple):
-    """W as a row of factors (`gain`) or as a `matrix`; `count` data carry weight."""
+    """W as a row of factors (`gain`) or as a `matrix`; `m` data carry weight."""
 
     gain: Array | None
     matrix: Map | None
-    count: int
+    m: int
 
 
 def weighting(sigma: Any, weights: Any, mask: Array | None, m: int) -> Weighting:

@@ -79,7 +79,8 @@ def minimize(
     for i in np.flatnonzero(depths - slack / 2 <= depths[0]):
         candidates[i] = refine(function, grid, dips[i])
         depths[i] = function(candidates[i : i + 1])[0]
-    candidates = candidates[np.argsort(depths, kind="stable")]
+    tied = depths <= depths.min() + 1e-5 * abs(depths.min())  # of equals, the larger lam is safer
+    candidates = candidates[np.lexsort((-candidates, np.where(tied, depths.min(), depths)))]
     return replace(choice, value=float(candidates[0]), candidates=candidates)
 
 

@@ -48,7 +48,8 @@ class View:
         self._s, self._beta, self._free, self._floor = s, beta, free, floor
         self._unit = float(np.hypot(norm(beta), rest)) or 1.0
         self._power, self._rest = abs(beta / self._unit) ** 2, (rest / self._unit) ** 2
-        self._nodes, self._counts = (s, np.ones(len(s))) if density is None else density
+        self._nodes: Array = s if density is None else density[0]
+        self._counts: Array = np.ones(len(s)) if density is None else density[1]
         self._spare = max(m - free - float(self._counts.sum()), 0.0)
         self._lengths, self._residuals = lengths, residuals
         self._latest: tuple[Any, Array, Array] = (None, s, s)

@@ -46,7 +46,7 @@ class Factorization:
         if data.mask is not None:
             raise ValueError("b is masked, but the factorization is made: give factorize weights")
         dtype = np.promote_types(model.dtype, data.b.dtype)
-        if np.iscomplexobj(data.prior):
+        if data.prior is not None and np.iscomplexobj(data.prior):
             dtype = np.promote_types(dtype, np.complex64)
         if dtype not in self._models:
             self._models[dtype] = model.astype(dtype)

@@ -15,7 +15,6 @@ from fastreg._docs import documented
 from fastreg._krylov.iterate import STOPPED, out_of_steps
 from fastreg._krylov.process import Settings
 from fastreg._monitor import Callback, Monitor, State
-from fastreg._problem import checks
 from fastreg._problem.checks import Array, Seed
 from fastreg._problem.nonlinear import Forward
 from fastreg._problem.problem import Problem, pose

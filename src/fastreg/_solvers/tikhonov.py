@@ -12,8 +12,6 @@ from numpy.typing import ArrayLike
 from fastreg._convex.minimize import minimize
 from fastreg._convex.penalties import Penalty
 from fastreg._convex.solver import Solver
-from fastreg._problem.matrices import Dense
-from fastreg._rules.automatic import Auto
 from fastreg._direct.decomposition import Decomposition, covariance_root, require_direct, too_large
 from fastreg._direct.expansion import expansions
 from fastreg._docs import documented
@@ -23,9 +21,11 @@ from fastreg._monitor import Callback, Monitor
 from fastreg._problem import checks
 from fastreg._problem.checks import Array, Seed
 from fastreg._problem.intake import as_matrix
-from fastreg._problem.rows import collective, rows_of
+from fastreg._problem.matrices import Dense
 from fastreg._problem.problem import Problem, pose
+from fastreg._problem.rows import collective, rows_of
 from fastreg._result import Result, assemble
+from fastreg._rules.automatic import Auto
 from fastreg._rules.choose import Lam, Rule, column_lam, parse_lam
 
 LARGEST_DENSIFIED = 1_500_000  # entries
