@@ -48,9 +48,9 @@ def main() -> None:
     figure, axes = plt.subplots(1, 3, figsize=(9.5, 5), layout="constrained", sharey=True)
     fr.plot.image(velocity, SHAPE, label="m/ns", ax=axes[0], extent=EXTENT, cmap="Spectral_r")
     fr.plot.resolution(trust, SHAPE, ax=axes[1], extent=EXTENT)
-    spread = trust.std(posterior=True) * velocity**2
+    spread = trust.std() * velocity**2
     fr.plot.image(spread, SHAPE, label="m/ns", ax=axes[2], extent=EXTENT, cmap="magma")
-    for ax, title in zip(axes, ("Velocity", "Resolution", "Posterior std")):
+    for ax, title in zip(axes, ("Velocity", "Resolution", "Std from the errors")):
         ax.set(title=title, xlabel="distance (m)", ylabel="")
     axes[0].set_ylabel("depth (m)")
     figure.savefig(args.output, dpi=90)
