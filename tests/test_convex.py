@@ -138,6 +138,35 @@ def test_small_exact_answers(route):
         assert_allclose(x, [1, 0])
 
 
+@pytest.mark.parametrize("lam", [1e3, 1e12, 1e200])
+def test_a_huge_lam_gives_the_best_constant(lam, route):
+    assert_allclose(fr.total_variation(None, np.arange(10.0), lam=lam).x, 4.5, 1e-3)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_long_signal_on_the_banded_route(p):
+    b, x = np.arange(900) // 100 % 3 + random(np.random.default_rng(0), 900) / 10, cp.Variable(900)
+    objective = cp.sum(cp.abs(x - b) ** p) + 9 * cp.norm1(cp.diff(x))
+
+    def solve(rtol):
+        return fr.total_variation(None, b, lam=3, p=p, bounds=(0.1, 3), rtol=rtol)
+
+    check_against_cvxpy(solve, objective, x, (0.1, 3), True)
+    assert solve(None).iterations < 100
+
+
+def test_constant_data():
+    result = fr.total_variation(None, np.full((4, 5, 6), 3.0))
+    assert_allclose(result.x, 3)
+    assert np.isfinite(result.choice.curve).all()
+
+
+def test_bounds_on_an_ill_conditioned_operator():
+    A, b, *_ = noisy("gravity", 60, 0.01)
+    keywords = {"lam": 1e-5, "L": D(60), "bounds": (0, None)}
+    assert error(fr.tikhonov(Bare(A), b, **keywords).x, fr.tikhonov(A, b, **keywords).x) < 1e-6
+
+
 def test_q_below_one_recovers_a_sparse_vector():
     rng = np.random.default_rng(0)
     A, x = random(rng, (30, 80)), np.isin(np.arange(80), [3, 20, 41, 42, 70]) * 2.0

@@ -61,6 +61,28 @@ def test_step_is_shortened_where_the_model_is_not_finite():
     assert_allclose(fr.gauss_newton(np.log, [0], [10], lam=0).x, 1)
 
 
+T = np.linspace(0, 5, 40)
+
+
+@pytest.mark.parametrize("level", [0, 0.01])
+@pytest.mark.parametrize(
+    ("model", "truth", "x0"),
+    [
+        (lambda p: p[0] * np.exp(-((T - p[1]) ** 2) / p[2] ** 2), [3, 2, 0.5], [1, 2.5, 1]),
+        (lambda p: p[0] + p[1] * T, [1, 2], [0, 0]),
+        (lambda p: p[0] * np.exp(-p[1] * T) + p[2], [2, 1.3, 0.5], [1, 1, 0]),
+    ],
+)
+def test_curve_fits_need_no_settings(model, truth, x0, level):
+    result = fr.gauss_newton(model, fr.problems.add_noise(model(truth), level), x0)
+    assert error(abs(result.x), truth) < 1e-6 + 2 * level
+
+
+def test_columns_have_their_own_lam():
+    x = fr.gauss_newton(lambda x: x, np.ones((2, 2)), [0.5, 0.5], lam=[0, 1]).x
+    assert_allclose(x, [[1, 0.5]] * 2)
+
+
 def test_honest_endings():
     with pytest.warns(fr.ConvergenceWarning, match="Check jac"):
         wrong = fr.gauss_newton(forward, DATA, np.zeros(24), jac=lambda x: -jacobian(x), lam=0.1)

@@ -106,6 +106,11 @@ def test_start_does_not_change_the_problem_but_prior_does(solver):
     assert_allclose(solver(np.eye(2), [2, 4], lam=1, prior=[6, 6]).x, [4, 5])
 
 
+def test_start_leaves_no_trace_in_the_null_space():
+    assert_allclose(fr.tikhonov([[1, 1]] * 2, [2, 2], lam=0, x0=[5, -5], method="krylov").x, 1)
+    assert_allclose(fr.lsqr([[1, 1]], [2], stop="converged", x0=[5, -5]).x, 1)
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_start_is_where_the_steps_begin(solver):
     A, b, x, _ = noisy("gravity", 20, 0.01)

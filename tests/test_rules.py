@@ -165,6 +165,14 @@ def test_auto_leaves_exact_well_conditioned_systems_alone(solver):
             assert error(solver(A, b).x, np.linalg.solve(A, b)) < 1e-3
 
 
+@pytest.mark.parametrize("lam", [0, "auto"])
+@pytest.mark.parametrize("n", [30, 200])
+def test_krylov_auto_waits_for_a_system_that_converges_fast(n, lam):
+    A = 2.5 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    X = np.random.default_rng(0).standard_normal((n, 20))
+    assert error(fr.lsqr(A, A @ X, lam=lam).x, X) < 1e-3
+
+
 @pytest.mark.parametrize("solver", [fr.tikhonov, fr.tsvd, fr.lsqr])
 def test_auto_warns_of_a_wrong_noise_level(solver):
     A, b, x, noise = noisy("gravity", 100, 0.01)

@@ -40,8 +40,7 @@ __all__ = [
 CHOSEN: dict[str, Any] = {"marker": "o", "color": "C3", "linestyle": "", "zorder": 3}
 OTHERS: dict[str, Any] = {**CHOSEN, "markerfacecolor": "none", "color": "0.3"}
 CURVES = {
-    "auto": "expected error / least error",
-    "cross_validation": "error on held-out data",
+    "auto": "expected error, relative",
     "damped_discrepancy": "root of the objective",
     "discrepancy": "residual norm",
     "fixed_point": r"$\phi(\lambda) / \lambda$",

@@ -21,7 +21,7 @@ from fastreg._result import Status
 class Faces:
     """The stacked matrix [W A; lam L], by products alone."""
 
-    patience = 10_000  # projected steps before `finish`
+    patience = 60  # projected steps before `finish`
 
     def __init__(self, objective: Objective) -> None:
         self.model = objective.model
@@ -32,7 +32,7 @@ class Faces:
         """Set lam and the weights, and return the stacked right-hand side."""
         below = np.ones((1, self.model.penalty.shape[0]))
         self.gain = self.model.join(objective.gain, lam * below)
-        self.split = self.model.A.shape[0]
+        self.split, self.lam = self.model.A.shape[0], lam
         return self.model.join(objective.rhs[None], 0 * below)[0]
 
     def forward(self, x: Array) -> Array:
@@ -66,7 +66,11 @@ class Faces:
         return lsqr.solutions()[0] * size
 
     def finish(self, objective: Objective, x: Array, rhs: Array) -> Array | None:
-        return None
+        """Where ill-conditioning makes the steps zigzag, a small problem is solved as an array."""
+        if self.model.n > 1000 or self.model.m * self.model.n > 2e7:
+            return None
+        dense = DenseFaces(objective)
+        return dense.finish(objective, x, dense.pose(objective, self.lam))
 
 
 class DenseFaces(Faces):
@@ -161,7 +165,7 @@ def active_set(
         x, residual = trial, faces.forward(trial) - rhs
         if trail.step(x, faces.length(residual[: faces.split]), objective.penalty.value(x)):
             return Solution(x, steps + 1, Status.STOPPED, error)
-    return Solution(x, limit, Status.MAXITER, error)
+    return Solution(x, limit, Status.MAXITER, min(error, 1.0))
 
 
 def _descent(faces: Faces, gradient: Array) -> Array:

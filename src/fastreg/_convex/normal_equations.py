@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.linalg
 import scipy.sparse
 
 from fastreg._convex.objective import Objective
+from fastreg._convex.penalties import row_span
 from fastreg._problem.checks import Array
 
 
@@ -59,7 +61,7 @@ class NormalEquations:
         rhs: Array,
     ) -> Array:
         model, penalty = objective.model, objective.penalty
-        gain = np.sqrt(data.diagonal()) * (1 if objective.gain is None else objective.gain)
+        gain = _gain(objective, data)
         inverse = ~fixed / (self._diagonal(objective, gain, prior) + extra + 1e-300)
         x, residual = np.zeros(model.n), rhs.copy()
         direction = inverse * residual
@@ -136,20 +138,74 @@ class DenseEquations(NormalEquations):
         rhs: Array,
     ) -> Array:
         if self.gram[0] is not objective or objective.p != 2:
-            gain = np.sqrt(data.diagonal()) * (1 if objective.gain is None else objective.gain)
+            gain = _gain(objective, data)
             gram = scipy.linalg.blas.dsyrk(1.0, (self.A * gain.T).T) if len(self.A) else 0
             self.gram = objective, objective.model.rows.sum(gram + np.zeros((len(rhs),) * 2))
         hessian = self._penalty_hessian(prior, len(rhs)) + self.gram[1]
         hessian[fixed], hessian[:, fixed] = 0, 0
-        diagonal = hessian.diagonal() + extra
-        diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1)
-        # Rounding can make the matrix indefinite; the least shift that mends it is taken.
-        for shift in 10.0 ** np.arange(-15, 1):
+        diagonal = _positive(hessian.diagonal() + extra)
+
+        def factor(shift: float) -> tuple[Array, int]:
             np.fill_diagonal(hessian, diagonal * (1 + shift))
-            factor, failed = scipy.linalg.lapack.dpotrf(hessian)
-            if not failed:
-                break
-        return scipy.linalg.lapack.dpotrs(factor, rhs * ~fixed)[0]
+            return scipy.linalg.lapack.dpotrf(hessian)
+
+        return scipy.linalg.lapack.dpotrs(_mended(factor), rhs * ~fixed)[0]
+
+
+def is_banded(objective: Objective) -> bool:
+    """Whether the equations have a narrow band, as those of a long 1-D signal do."""
+    model = objective.model
+    return not model.rows.split and objective.penalty.span <= 32 and row_span(model.A) <= 32
+
+
+class BandedEquations(NormalEquations):
+    """The same by Cholesky factorization of the band."""
+
+    caution = 1.0
+
+    def __init__(self, objective: Objective) -> None:
+        matrices = objective.model.A.matrix, objective.penalty.K.matrix
+        self.stack = scipy.sparse.vstack([part.copy() for part in matrices], "csr", float)
+
+    def solve(
+        self,
+        objective: Objective,
+        data: Curvature,
+        prior: Curvature,
+        extra: Array,
+        fixed: Array,
+        rhs: Array,
+    ) -> Array:
+        weights = np.append(_gain(objective, data) ** 2, prior.diagonal())
+        hessian = (self.stack.T @ (scipy.sparse.diags_array(weights) @ self.stack)).tocoo()
+        kept = (hessian.row >= hessian.col) & ~fixed[hessian.row] & ~fixed[hessian.col]
+        below, columns = (hessian.row - hessian.col)[kept], hessian.col[kept]
+        band = np.zeros((below.max(initial=0) + 1, len(rhs)))
+        band[below, columns] = hessian.data[kept]
+        diagonal = _positive(band[0] + extra)
+
+        def factor(shift: float) -> tuple[Array, int]:
+            band[0] = diagonal * (1 + shift)
+            return scipy.linalg.lapack.dpbtrf(band, lower=True)
+
+        return scipy.linalg.lapack.dpbtrs(_mended(factor), rhs * ~fixed, lower=True)[0]
+
+
+def _gain(objective: Objective, data: Curvature) -> Array:
+    return np.sqrt(data.diagonal()) * (1 if objective.gain is None else objective.gain)
+
+
+def _positive(diagonal: Array) -> Array:
+    return np.where(diagonal > 0, diagonal, diagonal.max() or 1)
+
+
+def _mended(factor: Callable[[float], tuple[Array, int]]) -> Array:
+    """Rounding can make the matrix indefinite; the least shift that mends it is taken."""
+    for shift in 10.0 ** np.arange(-15, 1):
+        triangle, failed = factor(shift)
+        if not failed:
+            break
+    return triangle
 
 
 def _dot(x: Array, y: Array) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,6 +12,8 @@ import numpy as np
 
 from fastreg._convex.penalties import Penalty
 from fastreg._core import reweight
+from fastreg._core.golub_kahan import GolubKahan
+from fastreg._core.lsqr import quadrature
 from fastreg._problem import checks
 from fastreg._problem.checks import Array
 from fastreg._problem.model import Model
@@ -45,6 +48,21 @@ class Objective:
 
     def length(self, y: Array) -> float:
         return float(self.model.rows.norms(y[None])[0])
+
+    @functools.cached_property
+    def size(self) -> float:
+        """A slight overestimate of the norm of the weighted A, from a few Golub-Kahan steps."""
+        model = self.model
+        start = model.random_rows(1, np.random.default_rng(0)).astype(model.dtype)
+        total = model.rows.total if model.rows.split else None
+        unit = start / self.length(start[0])
+        process, size = GolubKahan(model.A, unit, self.gain, None, total, 0, 1, False), 0.0
+        for _ in range(12):
+            process.advance(3)
+            before, size = size, float(quadrature(*process.bidiagonal(0))[0].max(initial=0))
+            if size <= 1.002 * before:
+                break
+        return 1.02 * size or 1.0
 
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper)

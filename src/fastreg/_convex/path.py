@@ -48,26 +48,24 @@ def first_lam(solver: Solver) -> float:
     return math.sqrt(weight) / solver.unit**solver.exponent
 
 
-def noise_scale(objective: Objective, residual: Array, counted: Array | slice) -> float:
-    """The standard deviation of some residuals; for p < 2, one that ignores outliers."""
-    sizes = abs(residual[counted]).astype(float)
-    count = objective.over_data(len(sizes))
-    high = objective.length(sizes)
-    if objective.p == 2:
-        return high / math.sqrt(count)
-    low = high * 1e-30
-    for _ in range(30):  # the median by bisection, since the rows may be split
-        middle = math.sqrt(low * high)
-        below = objective.over_data(np.count_nonzero(sizes < middle)) < count / 2
-        low, high = (middle, high) if below else (low, middle)
-    inliers = sizes[sizes <= 3.5 * 1.4826 * high]  # within 3.5 standard deviations
-    return objective.length(inliers) / math.sqrt(objective.over_data(len(inliers)))
+def noise_scale(objective: Objective, residuals: Array, robust: bool) -> float:
+    """The standard deviation of residuals; if `robust`, of those within 3.5 of it."""
+    sizes = abs(residuals).astype(float)
+    if robust:
+        half, high = objective.over_data(len(sizes)) / 2, objective.length(sizes)
+        low = high * 1e-30
+        for _ in range(20):  # the median by bisection, since the rows may be split
+            middle = math.sqrt(low * high)
+            below = objective.over_data(np.count_nonzero(sizes < middle)) < half
+            low, high = (middle, high) if below else (low, middle)
+        sizes = sizes[sizes <= 3.5 * 1.4826 * high]
+    return objective.length(sizes) / math.sqrt(objective.over_data(len(sizes)))
 
 
 class PathView(View):
     """Interpolates between the solutions found so far. Traces come from perturbed data.
 
-    With p < 2 the residual norm is that of `noise_scale`.
+    With p < 2 the residual norm is that of the robust `noise_scale`.
     """
 
     def __init__(self, path: Path, probes: Callable[[], list[Path]]) -> None:
@@ -83,7 +81,8 @@ class PathView(View):
         )
         self.xs = np.array([path.at(lam).x for lam in self.lams])
         self.misfits = np.array([objective.residual(x) for x in self.xs])
-        scales = [noise_scale(objective, r, objective.model.weighted) for r in self.misfits]
+        counted = objective.model.weighted
+        scales = [noise_scale(objective, r[counted], objective.p < 2) for r in self.misfits]
         sizes = np.sqrt([max(objective.penalty.value(x), 0) for x in self.xs])
         self._residual = self._log_curve(np.array(scales) * math.sqrt(self.m) * solver.scales[0])
         self._size = self._log_curve(sizes * solver.scales[1])
@@ -153,7 +152,7 @@ def follow_rule(path: Path, rule: Rule, centre: float) -> Choice:
     def probes() -> list[Path]:
         model = objective.model
         signs = model.random_signs(probe_count(model.m), checks.generator(solver.settings.rng))
-        nudge = 0.3 * noise_scale(objective, objective.residual(path.at(centre / 2).x), slice(None))
+        nudge = 0.3 * noise_scale(objective, objective.residual(path.at(centre / 2).x), False)
         shifted = objective.rhs + max(nudge, 1e-6 / model.m**0.5) * signs
         return [Path(solver, dataclasses.replace(objective, rhs=rhs)) for rhs in shifted]
 

@@ -18,6 +18,16 @@ from fastreg._problem.rows import norm
 from fastreg.operators import difference, pair_difference
 
 
+def row_span(linear: Map) -> float:
+    """The most columns from one end of a row to the other; infinite unless the map is CSR."""
+    matrix = linear.matrix
+    if getattr(matrix, "format", None) != "csr":
+        return math.inf
+    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
+    last, first = (end.reduceat(matrix.indices, starts) for end in (np.maximum, np.minimum))
+    return int((last - first).max()) + 1
+
+
 class Penalty:
     """K x, cut into `components` equal parts, holds one group in each column.
 
@@ -25,6 +35,7 @@ class Penalty:
     """
 
     components = 1
+    longest = 1.0  # the greatest distance that a difference is divided by
 
     def __init__(self, K: Map, q: float = 1.0, beta: float = 0.0) -> None:
         self.K, self.q, self.beta = K, q, beta
@@ -40,6 +51,11 @@ class Penalty:
 
     def value(self, x: Array) -> float:
         return reweight.total(self.groups(self.apply(x)), math.sqrt(self.beta), self.q)
+
+    @property
+    def span(self) -> float:
+        """The most columns from one end of a row of K to the other."""
+        return row_span(self.K)
 
     @functools.cached_property
     def norm(self) -> float:
@@ -67,7 +83,7 @@ class GridVariation(Penalty):
         self, shape: tuple[int, ...], spacing: Any, isotropic: bool, beta: float, dtype: Any
     ) -> None:
         self.shape, self.spacing, self.beta = shape, checks.cell_spacing(spacing, len(shape)), beta
-        self.isotropic = bool(isotropic)
+        self.isotropic, self.longest = bool(isotropic), max(self.spacing)
         self.components = len(shape) if isotropic else 1
         factors = np.empty((len(shape), *shape), dtype)
         for axis, step in enumerate(self.spacing):
@@ -85,6 +101,10 @@ class GridVariation(Penalty):
         spread = scipy.sparse.csr_array((np.ones(len(inner)), (inner, range(len(inner)))), shape)
         matrix = spread @ difference(self.shape, spacing=self.spacing)
         return as_map("L", matrix).astype(self.factors.dtype)
+
+    @property
+    def span(self) -> float:
+        return 2 if len(self.shape) == 1 else math.inf
 
     def apply(self, x: Array) -> Array:
         field = np.empty_like(self.factors)
@@ -129,4 +149,6 @@ def variation_penalty(
     if (lengths <= 0).any():
         raise ValueError("spacing must be positive")
     matrix = scipy.sparse.diags_array(1 / lengths) @ matrix
-    return Penalty(as_map("L", matrix).astype(dtype), beta=beta)
+    penalty = Penalty(as_map("L", matrix).astype(dtype), beta=beta)
+    penalty.longest = float(lengths.max())
+    return penalty

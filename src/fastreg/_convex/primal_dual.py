@@ -14,8 +14,6 @@ import numpy as np
 
 from fastreg._convex.objective import Objective, Solution, Trail
 from fastreg._core import reweight
-from fastreg._core.golub_kahan import GolubKahan
-from fastreg._core.lsqr import quadrature
 from fastreg._problem.checks import Array
 from fastreg._problem.rows import norm
 from fastreg._result import Status
@@ -100,28 +98,13 @@ def primal_dual(
 
 def _first_duals(objective: Objective, x: Array, weight: float) -> Duals:
     model, penalty = objective.model, objective.penalty
-    size, field = _operator_norm(objective), np.zeros_like(penalty.apply(x))
+    size, field = objective.size, np.zeros_like(penalty.apply(x))
     scale, reach = norm(x) or 1 / size, math.sqrt(model.n)
     y_size = math.sqrt(model.m)
     if objective.p == 2:
         y_size = max(objective.length(objective.residual(x)) / 2, weight * reach / size)
     y = np.zeros(len(objective.rhs), model.dtype)
     return Duals(y, field, y_size / scale, 5 * reach / scale, size)
-
-
-def _operator_norm(objective: Objective) -> float:
-    """A slight overestimate of the norm of the weighted A, from a few Golub-Kahan steps."""
-    model = objective.model
-    start = model.random_rows(1, np.random.default_rng(0)).astype(model.dtype)
-    total = model.rows.total if model.rows.split else None
-    unit = start / objective.length(start[0])
-    process, size = GolubKahan(model.A, unit, objective.gain, None, total, 0, 1, False), 0.0
-    for _ in range(12):
-        process.advance(3)
-        before, size = size, float(quadrature(*process.bidiagonal(0))[0].max(initial=0))
-        if size <= 1.002 * before:
-            break
-    return 1.02 * size or 1.0
 
 
 def _gap(

@@ -11,7 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 from fastreg._convex.active_set import DenseFaces, Faces, active_set
-from fastreg._convex.normal_equations import DenseEquations, NormalEquations
+from fastreg._convex.normal_equations import (
+    BandedEquations,
+    DenseEquations,
+    NormalEquations,
+    is_banded,
+)
 from fastreg._convex.objective import Objective, Solution, Trail
 from fastreg._convex.penalties import Penalty
 from fastreg._convex.primal_dual import primal_dual
@@ -59,7 +64,9 @@ class Solver:
             self.start = Solution(x, 0, Status.CONVERGED, math.inf)
         self.steps, self.lam = 0, 0.0
         self.quadratic = p == 2 and penalty.q == 2
-        self.factored = self._is_small() if factored is None else factored
+        self.banded = factored is None and model.n > 400 and is_banded(self.objective)
+        self.factored = self.banded or self._is_small() if factored is None else factored
+        self.variation = variation
         self.first_order = variation and not penalty.beta and not self.factored
 
     def _is_small(self) -> bool:
@@ -67,7 +74,7 @@ class Solver:
         dense = all(
             model.rows.gather(isinstance(model.bare.matrix, np.ndarray) or not model.length)
         )
-        largest = 2500 if rtol is not None and rtol < 1e-4 else 1500 if dense else 400
+        largest = 3000 if dense else 2500 if rtol is not None and rtol < 1e-4 else 400
         return model.n <= largest and model.m * model.n <= 2e7
 
     @functools.cached_property
@@ -76,7 +83,20 @@ class Solver:
 
     @functools.cached_property
     def _equations(self) -> NormalEquations:
+        if self.banded:
+            return BandedEquations(self.objective)
         return (DenseEquations if self.factored else NormalEquations)(self.objective)
+
+    @functools.cached_property
+    def _flattening(self) -> float:
+        """A lam by which total variation is as flat as it can be. More only adds rounding."""
+        objective, model = self.objective, self.problem.model
+        if not self.variation or objective.penalty.beta:
+            return 1e100
+        pull = 2 * objective.length(objective.rhs) if objective.p == 2 else math.sqrt(model.m)
+        return (
+            math.sqrt(10 * model.n**0.5 * objective.size * pull * objective.penalty.longest) or 1.0
+        )
 
     @property
     def exponent(self) -> float:
@@ -101,7 +121,14 @@ class Solver:
         self.lam, warm = lam, warm or self.start
         if self.settings.monitor.stopped and warm is not None:
             return dataclasses.replace(warm, status=Status.STOPPED)
-        arguments = objective, (lam * self.unit**self.exponent) ** 2, warm, rtol, limit, trail
+        arguments = (
+            objective,
+            min(lam * self.unit**self.exponent, self._flattening) ** 2,
+            warm,
+            rtol,
+            limit,
+            trail,
+        )
         if self.quadratic:
             return active_set(*arguments, self._faces)
         if self.first_order and lam > 0:

@@ -1,7 +1,8 @@
 """The automatic lam for estimators that are not linear: cross-validation on the rows.
 
 Each fold leaves out a fifth of the data, and scores the fit to them in the misfit's own norm. So
-it needs no noise level, and with p = 1 outliers do not sway it.
+it needs no noise level. Errors are capped, so that neither outliers nor the data on an edge, which
+no neighbour can predict, decide the score.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from fastreg._rules.classical import Discrepancy
 
 FOLDS = 5
 TIE = 3.0  # scores within this many data's worth of the best are ties, and the largest lam wins
+CAP = 4.0  # standard deviations, beyond which a datum counts as unpredictable
 PATIENCE = 5  # halvings of lam without a gain
 
 
@@ -46,25 +48,31 @@ class Validation:
         ]
         self.tested = np.any(self.held, axis=0)
         self.size = objective.over_data(self.tested.sum())
+        self.errors: dict[float, Array] = {}
+        self.scale = math.inf  # the least robust standard deviation of those errors
         self.scores: dict[float, float] = {}
 
-    def errors(self, lam: float) -> Array:
-        """The residuals of the left-out data, each under the fit that did not see it."""
-        fits = (self.objective.residual(path.at(lam).x) for path in self.paths)
-        return np.sum([fit * out for fit, out in zip(fits, self.held)], axis=0)
-
     def score(self, lam: float) -> float:
-        if lam not in self.scores:
-            self.scores[lam] = self.objective.misfit(self.errors(lam)) / self.size
+        """Predict the left-out data. All scores change when the errors' scale has fallen."""
+        objective = self.objective
+        fits = (objective.residual(path.at(lam).x) for path in self.paths)
+        errors = np.sum([fit * out for fit, out in zip(fits, self.held)], axis=0)[self.tested]
+        self.errors[lam] = errors
+        self.scale = min(self.scale, noise_scale(objective, errors, True))
+        cap = CAP * self.scale or math.inf
+        self.scores = {
+            lam: objective.misfit(errors.clip(-cap, cap)) / self.size
+            for lam, errors in self.errors.items()
+        }
         return self.scores[lam]
 
     def walk(self, lam: float, factor: float) -> None:
         """Go on until the score clearly rises, or has long stopped falling."""
         idle, blank = 0, self.objective.misfit(self.objective.rhs) / self.objective.model.m
         for _ in range(REACH):
-            best = min(self.scores.values())
             lam *= factor
             score = self.score(lam)
+            best = min(other for known, other in self.scores.items() if known != lam)
             idle = 0 if score < best * (1 - 1e-3 - TIE / self.size) else idle + 1
             if (
                 score > best * (1.01 + 10 * TIE / self.size)
@@ -73,6 +81,13 @@ class Validation:
                 or any(path.at(lam).status is not Status.CONVERGED for path in self.paths)
             ):
                 return
+
+    def fitted_scale(self, lam: float) -> float:
+        """The standard deviation of the residuals that the first fold did see."""
+        objective = self.paths[0].objective
+        assert objective.gain is not None
+        residuals = objective.residual(self.paths[0].at(lam).x)[objective.gain[0] != 0]
+        return noise_scale(objective, residuals, objective.p < 2)
 
     def best(self) -> float:
         least = min(self.scores.values())
@@ -92,18 +107,15 @@ class Validation:
         lam, grid = self.best(), np.array(sorted(self.scores))
         objective, fitted, scales = self.objective, self.paths[0], self.solver.scales
         # Left-out data overstate the noise by as much as fitted data understate it.
-        sigma = noise_scale(objective, self.errors(lam), self.tested)
+        sigma = noise_scale(objective, self.errors[lam], True)
         if objective.p == 2:
-            inside = fitted.objective.gain[0] != 0  # type: ignore[index]
-            sigma = math.sqrt(
-                sigma * noise_scale(objective, objective.residual(fitted.at(lam).x), inside)
-            )
+            sigma = math.sqrt(sigma * self.fitted_scale(lam))
         xs = [fitted.at(lam).x for lam in grid]
         return Choice(
             rule="auto",
             value=lam,
             grid=grid,
-            curve=np.array([self.scores[lam] for lam in grid]) / min(self.scores.values()),
+            curve=np.array([self.scores[lam] for lam in grid]) / (max(self.scores.values()) or 1),
             residual_norm=scales[0]
             * np.array([objective.length(objective.residual(x)) for x in xs]),
             solution_norm=scales[1] * np.sqrt([max(objective.penalty.value(x), 0) for x in xs]),
@@ -122,9 +134,12 @@ def automatic(path: Path) -> Choice:
     if stated is None or solver.settings.monitor.stopped:
         return choice
     assert choice.noise_norm is not None
-    fitted = validation.paths[0].objective.residual(solver.start.x)
-    floor = noise_scale(path.objective, fitted, ~validation.held[0]) * solver.scales[0]
-    if not floor * math.sqrt(path.objective.model.m) / 2 <= stated <= 2 * choice.noise_norm:
+    root = solver.scales[0] * math.sqrt(path.objective.model.m)
+    low, high = (
+        validation.fitted_scale(choice.value),
+        noise_scale(path.objective, validation.errors[choice.value], True),
+    )
+    if not low * root / 3 <= stated <= 2 * high * root:
         message = mismatch(choice.noise_norm, stated, "It was ignored.")
         return dataclasses.replace(choice, status=Status.NOISE_MISMATCH, message=message)
     second = follow_rule(path, Discrepancy(), choice.value)

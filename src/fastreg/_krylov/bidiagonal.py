@@ -136,7 +136,7 @@ class Bidiagonal(Process):
         y, bound = solve_bidiagonal(alpha[: k + 1], beta[:k], lam)
         residual = norm(_residual(alpha, beta, y))
         # Where lam is too small to bound the error, the data may still be fitted to rounding.
-        return y, min(bound / norm(y), residual / np.finfo(self.model.dtype).eps ** 0.5)
+        return y, min(bound / (norm(y) or 1), residual / np.finfo(self.model.dtype).eps ** 0.5)
 
     def damped_record(self, c: int, lam: float, k: int) -> Array:
         alpha, beta = self.core.bidiagonal(c)

@@ -170,9 +170,16 @@ class Process:
         )
 
     def is_hasty(self, c: int, choice: Choice) -> bool:
-        """Rough data from a well-conditioned A look like noise, until the space has fitted them."""
-        noisy = (choice.noise_norm or 0) > math.sqrt(MOSTLY_NOISE) * self.sizes[c]
-        return noisy and self.steps < PATIENCE and not self.system.free
+        """Data from a well-conditioned A can look like noise, until the space has fitted them.
+
+        So an estimate of the noise must wait while it is large, or the residual still falls fast.
+        """
+        if choice.noise_norm is None or self.steps >= PATIENCE:
+            return False
+        k = self.length(c)
+        earlier, now = (self.damped_norms(c, 0.0, steps)[0] for steps in (k // 2, k))
+        noisy = choice.noise_norm > math.sqrt(MOSTLY_NOISE) * self.sizes[c]
+        return now < earlier / 2 or (noisy and not self.system.free)
 
     def best_iterate(self, c: int) -> Choice:
         """The automatic choice among the iterates so far."""

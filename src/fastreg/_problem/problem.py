@@ -104,6 +104,11 @@ class Problem:
         other.prior = other.start = other.noise_norm = None
         return other
 
+    def without_start(self) -> Problem:
+        other = copy.copy(self)
+        other.start = None
+        return other
+
     def each(self) -> Iterator[Problem]:
         """The problems one at a time."""
         if self.count == 1:

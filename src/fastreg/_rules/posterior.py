@@ -20,7 +20,7 @@ from fastreg._rules.view import View
 SMOOTHNESS = (0.0, 0.5, 1.0, 2.0, 3.0, 4.0, 6.0)  # p of the lines
 KNEE_SMOOTHNESS, KNEES = (1.0, 2.0, 3.5, 6.0), range(12)  # p and x of the bent shapes
 ROUGHNESS = 30.0  # how much larger an exact solution's last coefficients may be than its first
-NO_NOISE = 0.05  # the prior odds of noise that shows nowhere in the spectrum
+NO_NOISE = 0.05  # the prior odds of noise that shows nowhere; a well-posed system inverts them
 NO_SIGNAL = 1e-4  # and of data that hold more noise than signal
 MOSTLY_NOISE, WELL_POSED = 0.1, 50.0  # a share of the data's energy, and a condition number
 WORST = 100.0  # a squared error this many times the least possible counts as a total loss
@@ -51,16 +51,14 @@ class Posterior:
 
     def __init__(self, view: View) -> None:
         self.view, self.m = view, max(view.m - view._free, 1)
+        # Such a system can be solved exactly, at little risk. It is never taken for mostly noise.
+        self.well_posed = (
+            view._spare < 1 and not view._free and view._s.max() < WELL_POSED * view._s.min()
+        )
         self._measure()
         self._weigh()
         free = self.log_weight - self.m / 2 * np.log(self.misfit)
-        # A well-conditioned system that can be solved exactly is never taken for mostly noise.
-        if (
-            self.misfit[free.argmax()] > MOSTLY_NOISE
-            and view._spare < 1
-            and not view._free
-            and view._s.max() < WELL_POSED * view._s.min()
-        ):
+        if self.well_posed and self.misfit[free.argmax()] > MOSTLY_NOISE:
             free[: -len(self.exact)] = -np.inf
         probability, variance = _normalized(free), self.misfit / self.m
         level = math.exp(probability @ np.log(variance) / 2)
@@ -125,7 +123,8 @@ class Posterior:
         rough = np.outer([1 / 3, 2 / 3, 1], np.linspace(0, 2 * math.log(ROUGHNESS), self.size))
         self.exact = 1e-10 * np.exp(2 * STEP * (np.arange(self.size) - self.size) - rough)
         unseen = np.arange(self.taus) > HEAD + self.size + 5
-        prior = np.add.outer(shape_prior, math.log(NO_NOISE) * unseen)
+        no_noise = math.log(NO_NOISE) * (-1 if self.well_posed else 1)
+        prior = np.add.outer(shape_prior, no_noise * unseen)
         # With a null space of L, the signal may well lie in there and leave only noise.
         penalized = not self.view._free
         exact_prior = math.log(NO_NOISE) if penalized else -np.inf

@@ -15,6 +15,7 @@ from fastreg._docs import documented
 from fastreg._krylov.iterate import STOPPED, out_of_steps
 from fastreg._krylov.process import Settings
 from fastreg._monitor import Callback, Monitor, State
+from fastreg._problem import checks
 from fastreg._problem.checks import Array, Seed
 from fastreg._problem.nonlinear import Forward
 from fastreg._problem.problem import Problem, pose
@@ -92,10 +93,14 @@ def gauss_newton(
     """
     model = Forward(forward, jac, b, x0, bounds)
     posed = {"L": L, "prior": prior, "sigma": sigma, "weights": weights, "noise_norm": noise_norm}
+    count = model.data.width
+    shared = isinstance(lam, str) or callable(lam)
+    lams: Any = [lam] * count if shared else checks.one_each("lam", lam, count)
     with Monitor(callback, progress) as monitor:
         outer = Settings(maxiter, rtol, rng=rng, monitor=monitor)
         results = [
-            _Descent(model, data, posed, lam, method, outer).run() for data in model.columns()
+            _Descent(model, data, posed, own, method, outer).run()
+            for data, own in zip(model.columns(), lams)
         ]
     return assemble(results, model.single)
 
@@ -118,6 +123,8 @@ class _Descent:
         self.lam = math.inf if callable(parsed) else float(parsed[0])
         self.choice: Choice | None = None
         self.memory: deque[tuple[float, Array, Array]] = deque(maxlen=8)  # lam, x and its step
+        self.rebounds = 0
+        self.calm = False  # whether x has all but converged for the present lam
         self.trusted = True  # false while lam waits for shortened steps to catch up
         self.record: list[tuple[float, float, float]] = []
         self.falls: list[tuple[float, Array, float, Array]] = []  # the latest run of fastest falls
@@ -141,26 +148,47 @@ class _Descent:
         lam = lam if callable(lam) else np.array([lam])
         return solve_linear(self.problem, lam, self.model.box, self.direct, inner)[0]
 
+    def opening(self, misfit: float) -> tuple[float, float]:
+        """Limits for the first lam. It aims for no more than half of the gain that seems possible,
+        and damps only mildly unless that requires more."""
+        limits = []
+
+        def look(view: View) -> float:
+            target, top = (misfit + view.residual_norm(0.0)) / 2, view.lam_range(above=1)[1]
+            least = min(reach("", view, view.residual_norm, target, "").value, top)
+            limits[:] = least, max(least, top / 30)
+            return least
+
+        solve_linear(self.problem, look, None, self.direct, Settings(rng=self.outer.rng))
+        return (limits[0], limits[1]) if limits else (0.0, math.inf)
+
     def choose_lam(self) -> None:
-        """Ask the rule, and keep its answer above the safeguard. It is let go once lam settles."""
-        misfit = self.norms(self.x, self.fit)[0]
-        least = self.lam / FASTEST_FALL if self.trusted else self.lam
-        if math.isinf(least):  # the first step aims for half of the gain that seems possible
+        """Ask the rule, and keep its answer within the safeguards. It is let go once lam settles.
 
-            def cautious(view: View) -> float:
-                target = (misfit + view.residual_norm(0.0)) / 2
-                return min(reach("", view, view.residual_norm, target, "").value, view._s.max())
-
-            inner = Settings(rng=self.outer.rng)
-            least = solve_linear(self.problem, cautious, None, self.direct, inner)[0].lam
-        self.choice = self.solve(self.rule).choice
-        assert self.choice is not None
-        before, self.lam = self.lam, max(self.choice.value, least)
-        held = self.lam > self.choice.value
+        Far from the solution the rule takes nonlinearity for noise, so lam may not rise there.
+        """
+        misfit, before = self.norms(self.x, self.fit)[0], self.lam
+        least, most = before / FASTEST_FALL if self.trusted else before, before
+        if math.isinf(before):
+            least, most = self.opening(misfit)
+        wanted = self.solve(self.rule)
+        self.choice = wanted.choice
+        if self.calm and wanted.lam > 2 * before:  # a rule that keeps turning back would cycle
+            self.rebounds += 1
+        self.lam = min(
+            max(wanted.lam, least), math.inf if self.calm and self.rebounds < 3 else most
+        )
+        if self.lam > 100 * wanted.lam and norm(self.solve(self.lam).x - wanted.x) <= 1e-3 * norm(
+            wanted.x
+        ):
+            self.lam = wanted.lam  # the rest of the fall changes nothing
+        held = self.lam > wanted.lam
         if self.trusted:
             self.falls = [*self.falls, (misfit, self.x, before, self.fit)] if held else []
         room = 1e-4 * 2 ** max(len(self.record) - 10, 0)
-        if not held and abs(self.lam - before) <= min(room, 0.2) * self.lam:
+        if (self.lam == wanted.lam or (self.calm and not held)) and abs(self.lam - before) <= min(
+            room, 0.2
+        ) * self.lam:
             self.rule = None
 
     def has_given_up(self) -> bool:
@@ -234,6 +262,7 @@ class _Descent:
             now = self.objective(self.x, self.fit)
             promised = now - math.hypot(linear.residual_norm, self.lam * linear.solution_norm)
             small = norm(change) <= outer.rtol * max(norm(self.x), 1e-6 * norm(self.model.x0))
+            self.calm = small or promised <= 0.01 * now
             moved = self.search(change)
             if moved and outer.monitor.report(self.state):
                 status = Status.STOPPED

@@ -101,6 +101,8 @@ def lsqr(
         for problem in problems:
             parsed = parse_lam(lam, problem)
             ending = parse_stop(stop, parsed, problem, settings)
+            if ending == "converged" and problem.model.m < problem.model.n:
+                problem = problem.without_start()  # its part in the null space would stay
             results += least_squares(problem, parsed, ending, settings)
     return assemble(results, problems[0].data.single)
 

@@ -132,6 +132,8 @@ def solve_linear(
     if box is None and direct:
         return [data.tikhonov(lam) for data in expansions(Decomposition.of(model), problem)]
     if box is None:
+        if not callable(lam) and not lam.all():  # a start would keep its part in the null space
+            problem = problem.without_start()
         return least_squares(problem, lam, "converged", settings)
 
     model.require_real("bounds")
