@@ -5,6 +5,8 @@ Each line gives the median time and its ratio to the first line, which is fastre
 
 import argparse
 import functools
+import subprocess
+import sys
 import tracemalloc
 from pathlib import Path
 from typing import Any
@@ -144,6 +146,30 @@ def dense_case(name: str, A: np.ndarray, b: np.ndarray) -> None:
     compare(f"Dense tikhonov(A, b), n = 2048, {name}", runs, 3)
 
 
+def factored(_: Path | None) -> None:
+    A, b, _ = fr.problems.heat(512)
+    factors, b = fr.factorize(A), fr.problems.add_noise(b, 0.01)
+
+    def repeat(rule: str) -> None:
+        for _ in range(200):
+            factors.tikhonov(b, lam=rule, noise_norm=0.01 * np.linalg.norm(b))
+
+    rules = ("discrepancy", "gcv", "lcurve", "fixed_point", "auto")
+    compare(
+        "200 more b for one factorization, heat(512)",
+        {r: functools.partial(repeat, r) for r in rules},
+    )
+
+
+def importing(_: Path | None) -> None:
+    program = (
+        "import scipy.linalg, scipy.sparse.linalg, time; start = time.perf_counter(); "
+        "import fastreg; print(time.perf_counter() - start)"
+    )
+    seconds = [float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(9)]
+    print(f"import fastreg, after SciPy: {np.median(seconds):.3f} s")
+
+
 def small(_: Path | None) -> None:
     rng = np.random.default_rng(0)
     A, b = rng.standard_normal((64, 64)), rng.standard_normal(64)
@@ -171,7 +197,7 @@ def variation(_: Path | None) -> None:
     variation_peers.denoising()
 
 
-SECTIONS = (rays, sparse, columns, automatic, dense, small, gmres, variation)
+SECTIONS = (rays, sparse, columns, automatic, dense, factored, small, gmres, variation, importing)
 
 if __name__ == "__main__":
     names = [section.__name__ for section in SECTIONS]

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import platform
-from importlib import metadata
-
 from fastreg._core import threads, windows
 
 
 def show_config() -> None:
     """Print the versions, the threads and the vector instructions in use."""
+    import platform
+    from importlib import metadata
+
     import threadpoolctl
 
     from fastreg import __version__

@@ -61,6 +61,7 @@ py.install_sources(
   '_rules/stops.py',
   '_rules/view.py',
   '_solvers/__init__.py',
+  '_solvers/descent.py',
   '_solvers/factorize.py',
   '_solvers/gauss_newton.py',
   '_solvers/gmres.py',

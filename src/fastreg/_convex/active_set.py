@@ -48,11 +48,17 @@ class Faces:
         """Towards the minimizer on a face; further if the face has stopped changing."""
         model, size = self.model, self.length(residual)
         mask = Functions((model.n,) * 2, model.dtype, lambda x: x * free, lambda x: x * free)
-        total = model.rows.total if model.rows.split else None
         unit = (residual[None] / -size).astype(model.dtype)
         small = settled and model.n <= 1024
         process = GolubKahan(
-            Product(self.matrix, mask), unit, self.gain, None, total, small, model.n, small
+            Product(self.matrix, mask),
+            unit,
+            self.gain,
+            None,
+            model.rows.total,
+            small,
+            model.n,
+            small,
         )
         lsqr = Lsqr(process, np.zeros(1))
         while lsqr.running[0] and process.steps < 2000:

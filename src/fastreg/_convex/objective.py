@@ -54,9 +54,11 @@ class Objective:
         """A slight overestimate of the norm of the weighted A, from a few Golub-Kahan steps."""
         model = self.model
         start = model.random_rows(1, np.random.default_rng(0)).astype(model.dtype)
-        total = model.rows.total if model.rows.split else None
         unit = start / self.length(start[0])
-        process, size = GolubKahan(model.A, unit, self.gain, None, total, 0, 1, False), 0.0
+        process, size = (
+            GolubKahan(model.A, unit, self.gain, None, model.rows.total, 0, 1, False),
+            0.0,
+        )
         for _ in range(12):
             process.advance(3)
             before, size = size, float(quadrature(*process.bidiagonal(0))[0].max(initial=0))

@@ -47,13 +47,12 @@ class Bidiagonal(Process):
         vector = model.n * model.dtype.itemsize * (1 if model.covariance is None else 2)
         # A basis that grows is copied, which for a moment takes half as much again.
         capacity = max(1, min(int(self.settings.basis_memory / 1.5 / vector / (kept or 1)), 2**30))
-        total = model.rows.total if model.rows.split else None
         return GolubKahan(
             self.system.operator,
             units.copy(),
             self.system.gain,
             model.covariance,
-            total,
+            model.rows.total,
             kept,
             capacity,
             bool(self.reorthogonalize),

@@ -70,7 +70,7 @@ def norm(vector: Array) -> float:
     if 1e-280 < square < 1e280:
         return math.sqrt(square)
     size = float(np.abs(vector).max(initial=0))
-    return size * float(np.linalg.norm(vector / size)) if 0 < size < math.inf else size
+    return size * float(np.linalg.norm(vector / size)) if 1e-307 < size < math.inf else size
 
 
 def triangle(matrix: Array) -> Array:
