@@ -62,17 +62,18 @@ class Solver:
         if problem.start is not None:
             x = self.objective.clip(problem.start[0] / self.unit)
             self.start = Solution(x, 0, Status.CONVERGED, math.inf)
-        self.steps, self.lam = 0, 0.0
+        self.steps, self.lam, self.variation = 0, 0.0, variation
         self.quadratic = p == 2 and penalty.q == 2
         self.banded = factored is None and model.n > 400 and is_banded(self.objective)
         self.factored = self.banded or self._is_small() if factored is None else factored
-        self.variation = variation
         self.first_order = variation and not penalty.beta and not self.factored
 
     def _is_small(self) -> bool:
         model, rtol = self.problem.model, self.settings.rtol
-        dense = all(
-            model.rows.gather(isinstance(model.bare.matrix, np.ndarray) or not model.length)
+        stored = isinstance(model.bare.matrix, np.ndarray) or not model.length
+        # A picture's variation is well enough conditioned for first-order steps; a line's is not.
+        dense = all(model.rows.gather(stored)) and not (
+            self.variation and self.objective.penalty.span > 32
         )
         largest = 3000 if dense else 2500 if rtol is not None and rtol < 1e-4 else 400
         return model.n <= largest and model.m * model.n <= 2e7

@@ -23,6 +23,7 @@ from fastreg._rules.classical import Discrepancy
 FOLDS = 5
 TIE = 3.0  # scores within this many data's worth of the best are ties, and the largest lam wins
 CAP = 4.0  # standard deviations, beyond which a datum counts as unpredictable
+PLENTY = 400  # left-out data, with which a stated noise level adds nothing
 PATIENCE = 5  # halvings of lam without a gain
 
 
@@ -126,7 +127,7 @@ class Validation:
 
 
 def automatic(path: Path) -> Choice:
-    """Cross-validation; with a stated noise level, halfway from there to the discrepancy's lam."""
+    """Cross-validation; with few data and a stated noise, halfway from there to the discrepancy."""
     solver = path.solver
     validation = Validation(solver)
     choice, stated = validation.run(), solver.problem.noise(0)
@@ -142,6 +143,8 @@ def automatic(path: Path) -> Choice:
     if not low * root / 3 <= stated <= 2 * high * root:
         message = mismatch(choice.noise_norm, stated, "It was ignored.")
         return dataclasses.replace(choice, status=Status.NOISE_MISMATCH, message=message)
+    if validation.size >= PLENTY:
+        return choice
     second = follow_rule(path, Discrepancy(), choice.value)
     if second.status is not Status.CONVERGED:
         return choice
