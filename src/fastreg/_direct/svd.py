@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from fastreg._problem.checks import Array
+from fastreg._problem.pools import serial_blas
 
 EPS = float(np.finfo(float).eps)
 SKETCH, SPARE = 80, 10  # columns of the first sketch, and how many must find nothing new
@@ -28,10 +29,15 @@ def svd(matrix: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
 def significant_svd(matrix: Array, tolerance: float) -> tuple[Array, Array, Array]:
     """U, s and V for the singular values above tolerance * s[0]."""
     basis = _low_rank_range(matrix, tolerance)
-    U, s, Vh = svd(matrix if basis is None else basis.conj().T @ matrix)
+    if basis is None:
+        U, s, Vh = svd(matrix)
+    else:  # only a small triangle goes to SciPy's LAPACK, whose threads would fight NumPy's
+        right, triangle = np.linalg.qr((basis.conj().T @ matrix).conj().T)
+        with serial_blas():
+            U, s, Vh = svd(triangle.conj().T)
+        U, Vh = basis @ U, Vh @ right.conj().T
     rank = int(np.count_nonzero(s > tolerance * s[:1]))
-    U = U[:, :rank] if basis is None else basis @ U[:, :rank]
-    return U, s[:rank], Vh[:rank].conj().T
+    return U[:, :rank], s[:rank], Vh[:rank].conj().T
 
 
 def _low_rank_range(matrix: Array, tolerance: float) -> Array | None:

@@ -50,6 +50,10 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: setattr(_SERIAL, "lock", threading.Lock()))
 
 
+def serial_blas() -> contextlib.AbstractContextManager[None]:
+    return _SERIAL
+
+
 def one_pool(A: Map) -> contextlib.AbstractContextManager[None]:
     """The context for a loop of products with A."""
     sparse = hasattr(A.matrix, "nnz")
