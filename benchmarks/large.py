@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg as spla
 from dissertation import errors
-from timing import alternate, compare, peak_megabytes, peer
+from timing import alternate, compare, peak_megabytes, peer, read
 
 import fastreg as fr
 
@@ -95,12 +95,12 @@ def growth(size: int) -> None:
     prepared = fr.operators.prepare(A)
     runs = {
         "step": lambda: fr.lsqr(prepared, b, stop=None, maxiter=18),  # 20 passes in all
-        "read": lambda: [fr.operators.prepare(A, pack=False) for _ in range(20)],
+        "read": lambda: read(A, 20),
     }
-    step, read = (seconds / 20 / A.nnz * 1e9 for seconds in alternate(runs, 3).values())
+    step, floor = (seconds / 20 / A.nnz * 1e9 for seconds in alternate(runs, 3).values())
     print(
         f"tomo({size}), {A.nnz / 1e6:.0f} million entries; for each: {step:.2f} ns a step, "
-        f"{read:.2f} ns to read, {peak_megabytes() * 1e6 / A.nnz:.1f} bytes at peak"
+        f"{floor:.2f} ns to read, {peak_megabytes() * 1e6 / A.nnz:.1f} bytes at peak"
     )
 
 

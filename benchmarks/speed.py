@@ -18,7 +18,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 import threadpoolctl
 import variation_peers
-from timing import compare, data_file, peer
+from timing import compare, data_file, peer, read
 
 import fastreg as fr
 
@@ -68,7 +68,7 @@ def ray_case(name: str, A: sp.csr_array, b: np.ndarray) -> None:
         "fastreg, set-up included": lambda: our_lsqr(A, b, 100),
         "fastreg, prepared, float32": lambda: our_lsqr(single, b.astype(np.float32), 100),
         "SciPy": lambda: scipy_lsqr(A, b, 100),
-        "reading A 100 times": lambda: [fr.operators.prepare(A, pack=False) for _ in range(100)],
+        "reading A 100 times": lambda: read(A, 100),
     }
     if pylops := peer("pylops"):
         options = {"niter": 100, "atol": 0, "btol": 0, "conlim": 0, "calc_var": False}

@@ -1,13 +1,17 @@
 """What the benchmarks share: alternate timing, and the place of the real data."""
 
 import importlib
+import os
 import statistics
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "examples"))
@@ -33,6 +37,14 @@ def compare(title: str, runs: dict[str, Callable[[], Any]], repeats: int = 5) ->
     for name, seconds in medians.items():
         print(f"  {name:<34}{seconds:9.4f} s {seconds / first:7.2f} x", flush=True)
     return medians
+
+
+def read(A: Any, times: int) -> None:
+    """Only read a CSR matrix, on every core: the floor under any product from that format."""
+    cores = os.cpu_count() or 1
+    parts = list(zip(np.array_split(A.data, cores), np.array_split(A.indices, cores)))
+    with ThreadPoolExecutor(cores) as pool:
+        list(pool.map(lambda part: [array.max() for array in part * times], parts))
 
 
 def peer(name: str) -> ModuleType | None:
