@@ -9,7 +9,7 @@ from support import NOISE_RULES, RULES, Bare, error, noisy
 
 import fastreg as fr
 from fastreg._core import threads
-from fastreg._krylov import least_squares
+from fastreg._methods.krylov import least_squares
 
 warnings.simplefilter("error")
 comm, SIDE = MPI.COMM_WORLD, 21

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import Bare, D, error, noisy, random
 
 import fastreg as fr
-from fastreg._convex.solver import Solver
+from fastreg._methods.convex.solver import Solver
 
 # CVXPY's notes on its own backends and tolerances are no failure of ours.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")

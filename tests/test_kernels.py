@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from support import DTYPES, FORMS, error, random
 
 import fastreg as fr
-from fastreg._convex.penalties import GridVariation
+from fastreg._methods.convex.penalties import GridVariation
 from fastreg._core import banded, gram_schmidt, lsqr, reweight, vectors, windows
-from fastreg._problem.intake import as_map
+from fastreg._maps.intake import as_map
 
 seeds, sizes = st.integers(0, 2**32), st.integers(1, 40)
 

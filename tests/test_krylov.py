@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import Bare, D, error, noisy, random, stacked
 
 import fastreg as fr
-from fastreg._krylov import least_squares
+from fastreg._methods.krylov import least_squares
 
 SOLVERS = [fr.lsqr, fr.gmres, fr.rrgmres]
 

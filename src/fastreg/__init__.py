@@ -15,7 +15,7 @@ from fastreg import linalg, operators, problems, rules, stopping
 from fastreg._config import show_config
 from fastreg._diagnostics.diagnose import Diagnostics, diagnose
 from fastreg._diagnostics.estimate import Estimate
-from fastreg._direct.picard import Picard
+from fastreg._methods.direct.picard import Picard
 from fastreg._monitor import State
 from fastreg._result import Choice, ConvergenceWarning, History, Result, Status
 from fastreg._solvers.factorize import Factorization, factorize, tsvd

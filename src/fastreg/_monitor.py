@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
-from fastreg._problem.rows import SERIAL, Rows
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._maps.rows import SERIAL, Rows
 
 
 class State:

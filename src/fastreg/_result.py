@@ -3,109 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-import enum
 import os
 import sys
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-
-class ConvergenceWarning(UserWarning):
-    """A rule or a tolerance was not met. The result's `message` says what to try."""
-
-
-class Status(enum.Enum):
-    """How a solver ended. The first three count as converged."""
-
-    CONVERGED = "converged"
-    """The rule or tolerance was met."""
-    STEPS_TAKEN = "steps taken"
-    """``stop=None`` took the steps that were asked for."""
-    FALLBACK = "fallback"
-    """The rule gave its second choice, as its definition allows."""
-    STOPPED = "stopped by the callback"
-    """The callback ended the run. This gives no warning."""
-    NOISE_MISMATCH = "noise level contradicted"
-    """The data contradict the noise level that was given."""
-    MAXITER = "maxiter reached"
-    """The steps ran out first."""
-    STALLED = "stalled"
-    """No step improved the answer, yet the tolerance was not met."""
-    NO_ANSWER = "the rule has no answer"
-    """The rule's curve has no minimum, corner or fixed point."""
-    UNREACHABLE = "target unreachable"
-    """No amount of regularization gives the residual or norm that the rule asks for."""
-
-
-GOOD = (Status.CONVERGED, Status.STEPS_TAKEN, Status.FALLBACK)
-
-
-def _empty() -> NDArray[Any]:
-    return np.empty(0)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Choice:
-    """What a rule chose, and the curve behind it.
-
-    Attributes
-    ----------
-    rule : str
-        The rule's name.
-    value : float
-        The chosen lam, or the chosen number of steps or components.
-    grid, curve : ndarray
-        The values that were tried, and the rule's function at each.
-    residual_norm, solution_norm : ndarray
-        The L-curve on `grid`.
-    candidates : ndarray
-        Every local optimum, corner or convex fixed point, the best first.
-    convex : ndarray of shape (count, 2)
-        The stretches of lam on which the L-curve is convex, from the rules that look.
-    noise_norm, sigma : float or None
-        The norm of the weighted noise, and its standard deviation a datum, as ``"auto"``
-        estimated them from the data.
-    status, message
-        Whether the rule found its answer, and if not, why.
-    """
-
-    rule: str
-    value: float
-    grid: NDArray[Any] = field(default_factory=_empty, repr=False)
-    curve: NDArray[Any] = field(default_factory=_empty, repr=False)
-    residual_norm: NDArray[Any] = field(default_factory=_empty, repr=False)
-    solution_norm: NDArray[Any] = field(default_factory=_empty, repr=False)
-    candidates: NDArray[Any] = field(default_factory=_empty)
-    convex: NDArray[Any] = field(default_factory=lambda: np.empty((0, 2)), repr=False)
-    noise_norm: float | None = None
-    sigma: float | None = None
-    status: Status = Status.CONVERGED
-    message: str = ""
-
-
-@dataclass(frozen=True, eq=False)
-class History:
-    """Norms for every step taken: entry j belongs to step j + 1. Empty for a direct solve.
-
-    Attributes
-    ----------
-    residual_norm, solution_norm : ndarray
-        As in `Result`.
-    step_norm : ndarray
-        The size of the change that the step made.
-    """
-
-    residual_norm: NDArray[Any] = field(default_factory=_empty)
-    solution_norm: NDArray[Any] = field(default_factory=_empty)
-    step_norm: NDArray[Any] = field(default_factory=_empty)
-
-    def __len__(self) -> int:
-        return len(self.residual_norm)
+from fastreg._records.choice import Choice as Choice
+from fastreg._records.choice import History as History
+from fastreg._records.status import GOOD
+from fastreg._records.status import ConvergenceWarning as ConvergenceWarning
+from fastreg._records.status import Status as Status
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

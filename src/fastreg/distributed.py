@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
+from fastreg._checks import Array
 from fastreg._core import threads
-from fastreg._problem.checks import Array
-from fastreg._problem.intake import as_matrix
-from fastreg._problem.maps import Map, Zero
-from fastreg._problem.rows import Rows, SplitMatrix
+from fastreg._maps.intake import as_matrix
+from fastreg._maps.maps import Map, Zero
+from fastreg._maps.rows import Rows, SplitMatrix
 
 try:
     from mpi4py import MPI

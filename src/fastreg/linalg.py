@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastreg import _checks as checks
+from fastreg._checks import Array
 from fastreg._core.golub_kahan import GolubKahan
 from fastreg._core.gram_schmidt import orthogonalize
-from fastreg._direct.decomposition import require_direct
-from fastreg._direct.gsvd import GSVD, generalized_svd
-from fastreg._krylov.hessenberg import Hessenberg
-from fastreg._krylov.process import Settings
-from fastreg._krylov.system import System
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
-from fastreg._problem.intake import as_matrix
-from fastreg._problem.maps import Functions
+from fastreg._maps.intake import as_matrix
+from fastreg._maps.maps import Functions
+from fastreg._maps.rows import norm
+from fastreg._methods.direct.decomposition import require_direct
+from fastreg._methods.direct.gsvd import GSVD, generalized_svd
+from fastreg._methods.krylov.hessenberg import Hessenberg
+from fastreg._methods.krylov.process import Settings
+from fastreg._methods.krylov.system import System
 from fastreg._problem.model import Model
 from fastreg._problem.problem import Problem, pose
-from fastreg._problem.rows import norm
 
 __all__ = ["GSVD", "Bidiagonalization", "HessenbergForm", "arnoldi", "golub_kahan", "gsvd"]
 

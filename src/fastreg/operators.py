@@ -11,11 +11,11 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from fastreg import _checks as checks
 from fastreg._core import rays
 from fastreg._core.threads import threads_for
-from fastreg._problem import checks
-from fastreg._problem.intake import Prepared, as_map
-from fastreg._problem.matrices import Sparse
+from fastreg._maps.intake import Prepared, as_map
+from fastreg._maps.matrices import Sparse
 
 __all__ = ["difference", "pair_difference", "prepare", "ray_matrix"]
 

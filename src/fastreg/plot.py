@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastreg import _checks as checks
+from fastreg._checks import Array
 from fastreg._diagnostics.diagnose import Diagnostics
-from fastreg._direct.picard import Picard
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
+from fastreg._methods.direct.picard import Picard
 from fastreg._result import Choice, Result
 
 try:

@@ -9,20 +9,20 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastreg import _checks as checks
+from fastreg._checks import Array, Seed
 from fastreg._diagnostics.estimate import Estimate
 from fastreg._diagnostics.exact import Exact
 from fastreg._diagnostics.probed import Probed
-from fastreg._direct.decomposition import Decomposition, physical_memory, too_large
-from fastreg._direct.expansion import Expansion
-from fastreg._direct.truncation import truncate
 from fastreg._docs import documented
-from fastreg._krylov.least_squares import least_squares
-from fastreg._krylov.process import Settings
-from fastreg._problem import checks
-from fastreg._problem.checks import Array, Seed
-from fastreg._problem.intake import as_matrix
+from fastreg._maps.intake import as_matrix
+from fastreg._maps.rows import collective, norm, rows_of
+from fastreg._methods.direct.decomposition import Decomposition, physical_memory, too_large
+from fastreg._methods.direct.expansion import Expansion
+from fastreg._methods.direct.truncation import truncate
+from fastreg._methods.krylov.least_squares import least_squares
+from fastreg._methods.krylov.process import Settings
 from fastreg._problem.problem import Problem, pose
-from fastreg._problem.rows import collective, norm, rows_of
 from fastreg._result import Result, assemble
 from fastreg._rules.automatic import Auto
 from fastreg._rules.choose import Lam, parse_lam
@@ -103,11 +103,11 @@ class Diagnostics:
         if not self._direct:
             return self._solve(Auto()).choice.sigma
         view = self._data.view
-        if view._power.any() and (posterior := Posterior(view)).visible:
+        if view.spectrum.power.any() and (posterior := Posterior(view)).visible:
             return posterior.sigma
-        if view._spare < 1:
+        if view.spectrum.spare < 1:
             raise ValueError("b can be fitted exactly, so it shows no noise level: give sigma")
-        return self._data.rest / math.sqrt(view._spare)
+        return self._data.rest / math.sqrt(view.spectrum.spare)
 
     def resolution(self) -> Array:
         """The n x n matrix ``R = H A``, which maps the true model to the expected estimate."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastreg._problem.checks import Array
+from fastreg._checks import Array
 
 
 class Estimate(np.ndarray[Any, Any]):

@@ -6,8 +6,8 @@ import functools
 
 import numpy as np
 
-from fastreg._direct.decomposition import Decomposition
-from fastreg._problem.checks import Array
+from fastreg._checks import Array
+from fastreg._methods.direct.decomposition import Decomposition
 from fastreg._problem.model import Model
 
 NO_POSTERIOR = "a posterior covariance needs lam > 0, or lam = 0 with A of full column rank"

@@ -7,14 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fastreg._checks import Array
 from fastreg._diagnostics.estimate import sample_mean
 from fastreg._diagnostics.exact import NO_POSTERIOR
-from fastreg._krylov.bidiagonal import Bidiagonal
-from fastreg._krylov.iterate import Iteration
-from fastreg._krylov.least_squares import least_squares
-from fastreg._krylov.process import Settings
-from fastreg._krylov.system import Stacked
-from fastreg._problem.checks import Array
+from fastreg._methods.krylov.bidiagonal import Bidiagonal
+from fastreg._methods.krylov.iterate import Iteration
+from fastreg._methods.krylov.least_squares import least_squares
+from fastreg._methods.krylov.process import Settings
+from fastreg._methods.krylov.system import Stacked
 from fastreg._problem.problem import Problem
 from fastreg._result import Result, assemble
 

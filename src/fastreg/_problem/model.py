@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
-from fastreg._problem.foreign import Foreign
-from fastreg._problem.intake import Prepared, as_map
-from fastreg._problem.maps import Map, Product, Stack, Zero, identity
-from fastreg._problem.matrices import Sparse
-from fastreg._problem.rows import norms, rows_of
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._maps.foreign import Foreign
+from fastreg._maps.intake import Prepared, as_map
+from fastreg._maps.maps import Map, Product, Stack, Zero, identity
+from fastreg._maps.matrices import Sparse
+from fastreg._maps.rows import norms, rows_of
 from fastreg._problem.weighting import require_hermitian, weighting
 from fastreg._result import warn
 

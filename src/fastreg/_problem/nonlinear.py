@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
-from fastreg._problem.intake import as_map, as_matrix
-from fastreg._problem.maps import Map
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._maps.intake import as_map, as_matrix
+from fastreg._maps.maps import Map
 from fastreg._problem.problem import Data
 
 

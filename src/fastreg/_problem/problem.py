@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._maps.intake import as_matrix
+from fastreg._maps.rows import rows_of
 from fastreg._monitor import State
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
-from fastreg._problem.intake import as_matrix
 from fastreg._problem.model import Model
-from fastreg._problem.rows import rows_of
 
 MASK_HINT = ". To leave data out, mask them: np.ma.masked_invalid(b)"
 

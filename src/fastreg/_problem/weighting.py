@@ -8,11 +8,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
-from fastreg._problem.intake import as_map
-from fastreg._problem.maps import Map
-from fastreg._problem.matrices import Dense
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._maps.intake import as_map
+from fastreg._maps.maps import Map
+from fastreg._maps.matrices import Dense
 
 
 class Weighting(NamedTuple):

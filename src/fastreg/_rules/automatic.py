@@ -8,33 +8,38 @@ from typing import Any
 
 import numpy as np
 
-from fastreg._problem.checks import Array
-from fastreg._result import Choice, Status
+from fastreg._checks import Array
+from fastreg._records.choice import Choice
+from fastreg._records.status import Status
 from fastreg._rules import search
+from fastreg._rules.base import LamRule
 from fastreg._rules.posterior import Posterior
 from fastreg._rules.view import View
 
 
 @dataclass(frozen=True)
-class Auto:
+class Auto(LamRule):
     """The lam whose error is expected to be nearest the least possible. Needs no noise level.
 
     ``choice.curve`` is that expected ratio of errors, and ``choice.sigma`` the estimated noise.
     """
 
+    name = "auto"
+    flat = True
+
     def __call__(self, view: View) -> Choice:
         posterior = Posterior(view)
         # The scan also runs below what a Krylov space has resolved: an answer there keeps it going.
-        low = float(view._s.min()) * 1e-4
+        low = float(view.spectrum.s.min()) * 1e-4
         grid = search.log_grid(low, view.lam_range(above=100)[1], per_decade=5)
-        risks = posterior.risks(view._filters(grid)[1])
+        risks = posterior.risks(view.spectrum.filters(grid)[1])
         least = risks.min(axis=1)
         curve = posterior.regret(risks, least)
         best = int(curve.argmin())
         lam = 0.0 if best == 0 else float(grid[best])
         if 0 < best < len(grid) - 1:
             lam = search.refine(
-                lambda lam: posterior.regret(posterior.risks(view._filters(lam)[1]), least),
+                lambda lam: posterior.regret(posterior.risks(view.spectrum.filters(lam)[1]), least),
                 grid,
                 best,
             )

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
+from fastreg import _checks as checks
+from fastreg._checks import Array
 from fastreg._problem.problem import Problem
 from fastreg._result import Choice
 from fastreg._rules import classical, lcurve, stops
@@ -83,7 +83,7 @@ def column_lam(lam: Rule | Array, c: int) -> Rule | float:
 def choose(rule: Rule, view: View, *, rescue: bool = True) -> Choice:
     """Ask a rule. If it has no answer, the value is the automatic one, or NaN without `rescue`."""
     name = rule_name(rule)
-    if not view._power.any():
+    if not view.spectrum.power.any():
         return Choice(rule=name, value=0.0, message=SAME_FOR_ALL)
     answer = rule(view)
     if not isinstance(answer, Choice):

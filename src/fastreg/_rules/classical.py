@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastreg._problem import checks
+from fastreg import _checks as checks
 from fastreg._result import Choice
 from fastreg._rules import search
+from fastreg._rules.base import LamRule
 from fastreg._rules.view import View
 
 
@@ -22,11 +23,12 @@ def stated_noise(view: Any, rule: str) -> float:
 
 
 @dataclass(frozen=True)
-class Discrepancy:
+class Discrepancy(LamRule):
     """Morozov's principle: the residual norm equals ``eta * noise_norm``."""
 
     eta: float = 1.0
-    needs_noise = True
+    name = "discrepancy"
+    needs_noise, needs_traces = True, False
 
     def __post_init__(self) -> None:
         checks.number("eta", self.eta, strict=True)
@@ -37,10 +39,11 @@ class Discrepancy:
 
 
 @dataclass(frozen=True)
-class DampedDiscrepancy:
+class DampedDiscrepancy(LamRule):
     """The whole objective equals ``noise_norm**2``."""
 
-    needs_noise = True
+    name = "damped_discrepancy"
+    needs_noise, needs_traces, needs_squares = True, False, True
 
     def __call__(self, view: View) -> Choice:
         def size(lam: Any) -> Any:
@@ -51,10 +54,12 @@ class DampedDiscrepancy:
 
 
 @dataclass(frozen=True)
-class NormBound:
+class NormBound(LamRule):
     """The solution norm ``||L (x - prior)||`` equals `bound`."""
 
     bound: float
+    name = "norm_bound"
+    needs_traces = False
 
     def __post_init__(self) -> None:
         checks.number("bound", self.bound, strict=True)
@@ -65,11 +70,11 @@ class NormBound:
 
 
 @dataclass(frozen=True)
-class GCV:
+class GCV(LamRule):
     """Generalized cross-validation: minimize ``residual_norm**2 / (m - trace)**2``."""
 
-    _name = "gcv"
-    scans = True
+    name = "gcv"
+    scans = needs_squares = True
 
     def curve(self, view: View, lam: ArrayLike) -> Any:
         """The function that is minimized."""
@@ -81,7 +86,7 @@ class GCV:
     def __call__(self, view: View) -> Choice:
         grid = search.log_grid(*view.lam_range(1e3, 1e2))
         return search.minimize(
-            self._name, view, lambda lam: self._root(view, lam), grid, shown=np.square
+            self.name, view, lambda lam: self._root(view, lam), grid, shown=np.square
         )
 
 
@@ -90,7 +95,7 @@ class RobustGCV(GCV):
     """GCV times ``gamma + (1 - gamma) trace((A H)**2) / m``, which discourages a small lam."""
 
     gamma: float = 0.1
-    _name = "robust_gcv"
+    name = "robust_gcv"
 
     def __post_init__(self) -> None:
         checks.number("gamma", self.gamma, 0, 1, strict=True)
@@ -101,10 +106,11 @@ class RobustGCV(GCV):
 
 
 @dataclass(frozen=True)
-class UPRE:
+class UPRE(LamRule):
     """The unbiased predictive risk: minimize ``residual_norm**2 + 2 sigma**2 trace``."""
 
-    needs_noise = scans = True
+    name = "upre"
+    needs_noise = scans = needs_squares = True
 
     def __call__(self, view: View) -> Choice:
         sigma = stated_noise(view, "upre") / math.sqrt(view.m)
@@ -117,17 +123,18 @@ class UPRE:
 
 
 @dataclass(frozen=True)
-class NCP:
+class NCP(LamRule):
     """The residual whose cumulative periodogram is nearest that of white noise.
 
     The data are taken as one sequence, in their order in b.
     """
 
-    scans = True
+    name = "ncp"
+    scans = needs_residuals = True
 
     def __call__(self, view: View) -> Choice:
         def distance(lam: Any) -> Any:
-            residuals = view.residuals(lam) / view._unit
+            residuals = view.residuals(lam) / view.spectrum.unit
             transform = np.fft.fft if np.iscomplexobj(residuals) else np.fft.rfft
             power = np.cumsum(abs(transform(residuals)[:, 1:]) ** 2, axis=1)
             white = np.arange(1, power.shape[1] + 1) / max(power.shape[1], 1)
@@ -137,9 +144,10 @@ class NCP:
 
 
 @dataclass(frozen=True)
-class QuasiOptimality:
+class QuasiOptimality(LamRule):
     """The lam at which the solution changes least: the lowest interior minimum of `View.change`."""
 
+    name = "quasi_optimality"
     scans = True
 
     def __call__(self, view: View) -> Choice:

@@ -13,10 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
-from fastreg._result import Choice, Status
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._records.choice import Choice
+from fastreg._records.status import Status
 from fastreg._rules import search
+from fastreg._rules.base import LamRule
 from fastreg._rules.view import View
 
 
@@ -40,10 +42,11 @@ def _convex_stretches(view: View, grid: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class LCurve:
+class LCurve(LamRule):
     """The corner of the L-curve, where its curvature is greatest."""
 
-    scans = True
+    name = "lcurve"
+    scans = needs_squares = True
 
     def __call__(self, view: View) -> Choice:
         grid = search.log_grid(*view.lam_range(), per_decade=12)
@@ -60,7 +63,7 @@ class LCurve:
 
 
 @dataclass(frozen=True)
-class FixedPoint:
+class FixedPoint(LamRule):
     """The largest convex fixed point of ``phi(lam) = sqrt(mu) residual_norm / solution_norm``.
 
     It is a local minimum of Regińska's ``u * v**mu``. If there is none, `mu` is lowered, and the
@@ -68,6 +71,8 @@ class FixedPoint:
     """
 
     mu: float = 1.0
+    name = "fixed_point"
+    needs_squares = True
 
     def __post_init__(self) -> None:
         checks.number("mu", self.mu, strict=True)

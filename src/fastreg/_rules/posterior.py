@@ -14,7 +14,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from fastreg._problem.checks import Array
+from fastreg._checks import Array
 from fastreg._rules.view import View
 
 SMOOTHNESS = (0.0, 0.5, 1.0, 2.0, 3.0, 4.0, 6.0)  # p of the lines
@@ -50,10 +50,12 @@ class Posterior:
     """
 
     def __init__(self, view: View) -> None:
-        self.view, self.m = view, max(view.m - view._free, 1)
+        self.view, self.m = view, max(view.m - view.spectrum.free, 1)
         # Such a system can be solved exactly, at little risk. It is never taken for mostly noise.
         self.well_posed = (
-            view._spare < 1 and not view._free and view._s.max() < WELL_POSED * view._s.min()
+            view.spectrum.spare < 1
+            and not view.spectrum.free
+            and view.spectrum.s.max() < WELL_POSED * view.spectrum.s.min()
         )
         self._measure()
         self._weigh()
@@ -62,15 +64,15 @@ class Posterior:
             free[: -len(self.exact)] = -np.inf
         probability, variance = _normalized(free), self.misfit / self.m
         level = math.exp(probability @ np.log(variance) / 2)
-        self.sigma, self.contradicted = level * view._unit, False
+        self.sigma, self.contradicted = level * view.spectrum.unit, False
         self._likeliest = free.argmax(keepdims=True)
         if view.noise_norm is not None:
-            stated = max((view.noise_norm / view._unit) ** 2, 1e3 * ROUNDING) / view.m
+            stated = max((view.noise_norm / view.spectrum.unit) ** 2, 1e3 * ROUNDING) / view.m
             known = self.log_weight - self.misfit / (2 * stated)
             # The log likelihood ratio of the best sigma to the stated one.
             evidence = free.max() - known.max() + self.m / 2 * (math.log(self.m * stated) - 1)
             # Data that are said to be exact are doubted only if no x could fit them.
-            visible = self.visible if view.noise_norm > 0 else view._spare >= 1
+            visible = self.visible if view.noise_norm > 0 else view.spectrum.spare >= 1
             larger = visible and evidence > 10 and level > 2 * math.sqrt(stated)
             smaller = evidence > 10 and level < math.sqrt(stated) / 2 and stated > 1e-24
             self.contradicted = bool(larger or smaller)
@@ -81,29 +83,29 @@ class Posterior:
     @property
     def visible(self) -> bool:
         """Whether the data hold enough plain noise for `sigma` to be more than an upper bound."""
-        return self.view._spare >= 1 or self._noise(self._likeliest)[0] @ self.counts >= 2
+        return self.view.spectrum.spare >= 1 or self._noise(self._likeliest)[0] @ self.counts >= 2
 
     def _measure(self) -> None:
         """Place the data and the singular values on the lattice, in steps below the largest."""
         view = self.view
-        top = max(view._s.max(), view._nodes.max(initial=0))
+        top = max(view.spectrum.s.max(), view.spectrum.nodes.max(initial=0))
         knots, stretched, amplified = _scales(view, top)
         self.depth, nodes = (
             np.minimum(np.interp(np.log(top / s), knots, stretched) / STEP, REACH / 2 - 2)
-            for s in (view._s, view._nodes)
+            for s in (view.spectrum.s, view.spectrum.nodes)
         )
         self.size = int(max(self.depth.max(), nodes.max(initial=0))) + 2
         self.gain, self.bin_gain = (
             np.exp(2 * np.interp(STEP * depth, stretched, amplified))
             for depth in (self.depth, np.arange(self.size))
         )
-        self.power = _spread(self.depth, view._power, self.size)
-        self.counts = _spread(nodes, view._counts, self.size)
-        self.rest = view._rest + ROUNDING
+        self.power = _spread(self.depth, view.spectrum.power, self.size)
+        self.counts = _spread(nodes, view.spectrum.counts, self.size)
+        self.rest = view.spectrum.rest + ROUNDING
         # tau must reach down to any noise level that shows outside the spectrum, or is stated.
-        levels = [self.rest / view._spare * self.m] if view._spare >= 1 else []
+        levels = [self.rest / view.spectrum.spare * self.m] if view.spectrum.spare >= 1 else []
         if view.noise_norm is not None:
-            levels.append(max((view.noise_norm / view._unit) ** 2, ROUNDING))
+            levels.append(max((view.noise_norm / view.spectrum.unit) ** 2, ROUNDING))
         lowest = max(self.size, int(-math.log(min(levels, default=1)) / 2 / STEP))
         self.taus = HEAD + min(lowest + MARGIN, REACH // 2)
 
@@ -126,7 +128,7 @@ class Posterior:
         no_noise = math.log(NO_NOISE) * (-1 if self.well_posed else 1)
         prior = np.add.outer(shape_prior, no_noise * unseen)
         # With a null space of L, the signal may well lie in there and leave only noise.
-        penalized = not self.view._free
+        penalized = not self.view.spectrum.free
         exact_prior = math.log(NO_NOISE) if penalized else -np.inf
         self.misfit = np.append(convolved(noise, self.power), self.exact @ self.power) + self.rest
         self.log_weight = np.append(
@@ -153,7 +155,7 @@ class Posterior:
         below = self.depth.astype(int)
         self.noise = noise[:, below]
         self.noise += np.diff(noise)[:, below] * (self.depth - below)
-        self.energy = self.view._power * self.gain
+        self.energy = self.view.spectrum.power * self.gain
 
     @functools.cached_property
     def _centred(self) -> tuple[Array, Array, Array]:
@@ -191,8 +193,8 @@ def _scales(view: View, top: float) -> tuple[Array, Array, Array]:
     """
     knots = np.arange(0.0, 100.0)
     power = np.ones(len(knots) - 1)
-    if view._lengths is not None and view._s.max() > 3 * view._s.min():
-        s, lengths = view._lengths()
+    if view.spectrum.lengths is not None and view.spectrum.s.max() > 3 * view.spectrum.s.min():
+        s, lengths = view.spectrum.lengths()
         if len(s) > 1:
             depth = np.log(top / s)
             rising = np.argsort(depth)

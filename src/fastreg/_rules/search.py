@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fastreg._problem.checks import Array
-from fastreg._result import Choice, Status
+from fastreg._checks import Array
+from fastreg._records.choice import Choice
+from fastreg._records.status import Status
 from fastreg._rules.view import View
 
 Curve = Callable[[Any], Any]
@@ -106,7 +107,7 @@ def reach(
     values = np.concatenate([[function(low)], choice.curve, [function(high)]])
     beyond = values >= target if rising else values <= target
     if beyond[0] or not beyond[-1]:
-        limit, lam = (values[0], view._floor) if beyond[0] else (values[-1], high)
+        limit, lam = (values[0], view.spectrum.floor) if beyond[0] else (values[-1], high)
         if abs(limit - target) <= 1e-12 * values.max():
             return replace(choice, value=lam, candidates=np.array([lam]))
         side = "fall below" if limit > target else "rise above"

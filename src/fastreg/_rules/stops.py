@@ -8,9 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
-from fastreg._result import Choice, Status
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._records.choice import Choice
+from fastreg._records.status import Status
+from fastreg._rules.base import StepRule
 from fastreg._rules.classical import stated_noise
 from fastreg._rules.search import local_minima
 
@@ -36,8 +38,14 @@ class Steps:
     step_norm: Array
     noise_norm: float | None
     final: bool
-    _automatic: Callable[[], Choice | None] = field(repr=False)
-    _freedom: int = field(default=0, repr=False)  # of the residual at k = 0, for a TSVD
+
+
+@dataclass(frozen=True, eq=False)
+class SolverSteps(Steps):
+    """The same, with what only the solver that took the steps can supply."""
+
+    automatic: Callable[[], Choice | None] = field(repr=False)  # its iterate of least risk
+    freedom: int = field(default=0, repr=False)  # of the residual at k = 0, for a TSVD
 
 
 StopRule: TypeAlias = Callable[[Steps], Choice | int | None]
@@ -53,18 +61,24 @@ def _first(condition: Array) -> int | None:
 
 
 @dataclass(frozen=True)
-class Auto:
+class Auto(StepRule):
     """The iterate whose error is expected to be nearest the least. Needs no noise level."""
 
+    name = "auto"
+    needs_traces = True
+
     def __call__(self, steps: Steps) -> Choice | None:
-        return steps._automatic()
+        if not isinstance(steps, SolverSteps):
+            raise TypeError("steps must come from a solver: norms alone do not show the noise")
+        return steps.automatic()
 
 
 @dataclass(frozen=True)
-class Discrepancy:
+class Discrepancy(StepRule):
     """The first iterate whose residual norm is at most ``eta * noise_norm``."""
 
     eta: float = 1.01
+    name = "discrepancy"
     needs_noise = True
 
     def __post_init__(self) -> None:
@@ -84,8 +98,10 @@ class Discrepancy:
 
 
 @dataclass(frozen=True)
-class LCurve:
+class LCurve(StepRule):
     """The corner of the discrete L-curve. It looks ahead until the solution norm has doubled."""
+
+    name = "lcurve"
 
     def __call__(self, steps: Steps) -> Choice | None:
         turns = _turns(steps)
@@ -131,13 +147,15 @@ def _turns(steps: Steps, reach: float = 0.1) -> Array:
 
 
 @dataclass(frozen=True)
-class MinProduct:
+class MinProduct(StepRule):
     """The first local minimum of ``residual_norm * solution_norm`` (Borges and Bazán), for LSQR.
 
     It also stops where the product changes by less than `flatness` times its first value.
     """
 
     flatness: float = 1e-4
+    name = "min_product"
+    needs_rising_norm = True
 
     def __post_init__(self) -> None:
         checks.number("flatness", self.flatness)
@@ -156,7 +174,7 @@ class MinProduct:
 
 
 @dataclass(frozen=True)
-class Morigi:
+class Morigi(StepRule):
     """A local minimum of ``||x_(k+1) - x_k||`` (Morigi, Reichel, Sgallari and Zama).
 
     It is the first at or after the discrepancy step or, with no noise level, the one nearest the
@@ -166,6 +184,7 @@ class Morigi:
 
     anchored: bool = True
     eta: float = 1.01
+    name = "morigi"
 
     def __post_init__(self) -> None:
         checks.number("eta", self.eta, strict=True)
@@ -202,8 +221,11 @@ STOPS: dict[str, StopRule] = {
 }
 
 
-def ask(rule: StopRule, name: str, steps: Steps) -> Choice | None:
-    """The rule's choice, with the L-curve added. At the final call there always is one."""
+def ask(rule: StopRule, name: str, steps: Steps, solved_at_start: bool) -> Choice | None:
+    """The rule's choice, with the L-curve added. At the final call there always is one.
+
+    `solved_at_start` says that there is no step to take, rather than that none was allowed.
+    """
     last = len(steps.residual_norm) - 1
     answer = rule(steps)
     if answer is None:
@@ -211,13 +233,13 @@ def ask(rule: StopRule, name: str, steps: Steps) -> Choice | None:
             return None
         solved = steps.residual_norm[-1] <= 1e-12 * steps.residual_norm[0] and last <= 1
         answer = Choice(rule=name, value=last)
-        if last > 0 and not solved:
+        if not (solved or solved_at_start):
             lacking = "corner" if name == "lcurve" else "answer"
             message = f"The {name} rule found no {lacking} up to k = {last}."
             answer = replace(answer, status=Status.NO_ANSWER, message=message)
     elif not isinstance(answer, Choice):
         answer = Choice(rule=name, value=checks.integer(f"k from {name}", answer, 0, last))
-    if last == 0 and answer.status is Status.UNREACHABLE:
+    if last == 0 and answer.status is Status.UNREACHABLE and solved_at_start:
         answer = Choice(rule=name, value=0, message="The data give the same x for every k.")
     shown = slice(len(answer.grid) or None)
     return replace(

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastreg._direct.decomposition import Decomposition, require_direct
-from fastreg._direct.expansion import Expansion, expansions
-from fastreg._direct.picard import Picard, picard
-from fastreg._direct.truncation import truncate
+from fastreg import _checks as checks
+from fastreg._checks import Array
 from fastreg._docs import documented
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
+from fastreg._methods.direct.decomposition import Decomposition, require_direct
+from fastreg._methods.direct.expansion import Expansion, expansions
+from fastreg._methods.direct.picard import Picard, picard
+from fastreg._methods.direct.truncation import truncate
 from fastreg._problem.model import Model
 from fastreg._problem.problem import Data, Problem, pose
 from fastreg._result import Result, assemble

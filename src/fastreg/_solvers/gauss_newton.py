@@ -7,15 +7,15 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from fastreg import _checks as checks
+from fastreg._checks import Array, Seed
 from fastreg._docs import documented
-from fastreg._krylov.process import Settings
+from fastreg._methods.gauss_newton import Descent
+from fastreg._methods.krylov.process import Settings
 from fastreg._monitor import Callback, Monitor
-from fastreg._problem import checks
-from fastreg._problem.checks import Array, Seed
 from fastreg._problem.nonlinear import Forward
 from fastreg._result import Result, assemble
 from fastreg._rules.choose import Lam
-from fastreg._solvers.descent import Descent
 
 
 @documented

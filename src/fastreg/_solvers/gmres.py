@@ -6,16 +6,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from fastreg._checks import Seed
 from fastreg._docs import documented
-from fastreg._krylov.hessenberg import Hessenberg
-from fastreg._krylov.hybrid import hybrid
-from fastreg._krylov.iterate import Iteration
-from fastreg._krylov.process import BASIS_MEMORY, Settings
-from fastreg._krylov.system import System
+from fastreg._maps.intake import as_matrix
+from fastreg._maps.pools import one_pool
+from fastreg._methods.krylov.hessenberg import Hessenberg
+from fastreg._methods.krylov.hybrid import hybrid
+from fastreg._methods.krylov.iterate import Iteration
+from fastreg._methods.krylov.process import BASIS_MEMORY, Settings
+from fastreg._methods.krylov.system import System
 from fastreg._monitor import Callback, Monitor
-from fastreg._problem.checks import Seed
-from fastreg._problem.intake import as_matrix
-from fastreg._problem.pools import one_pool
 from fastreg._problem.problem import Problem, pose
 from fastreg._result import Result, assemble
 from fastreg._rules import stops

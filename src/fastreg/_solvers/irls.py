@@ -6,16 +6,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fastreg._convex.minimize import minimize
-from fastreg._convex.penalties import Penalty
-from fastreg._convex.solver import Solver
+from fastreg import _checks as checks
+from fastreg._checks import Seed
 from fastreg._docs import documented
-from fastreg._krylov.process import Settings
+from fastreg._maps.rows import collective
+from fastreg._methods.convex.minimize import minimize
+from fastreg._methods.convex.penalties import Penalty
+from fastreg._methods.convex.solver import Solver
+from fastreg._methods.krylov.process import Settings
 from fastreg._monitor import Callback, Monitor
-from fastreg._problem import checks
-from fastreg._problem.checks import Seed
 from fastreg._problem.problem import pose
-from fastreg._problem.rows import collective
 from fastreg._result import Result, assemble
 from fastreg._rules.choose import Lam, column_lam, parse_lam
 from fastreg._solvers.tikhonov import solve_linear, takes_direct_path

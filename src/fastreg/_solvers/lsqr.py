@@ -6,13 +6,13 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
+from fastreg._checks import Array, Seed
 from fastreg._docs import documented
-from fastreg._krylov.least_squares import least_squares
-from fastreg._krylov.process import BASIS_MEMORY, Settings
+from fastreg._maps.rows import collective
+from fastreg._methods.krylov.least_squares import least_squares
+from fastreg._methods.krylov.process import BASIS_MEMORY, Settings
 from fastreg._monitor import Callback, Monitor
-from fastreg._problem.checks import Array, Seed
 from fastreg._problem.problem import Problem, pose
-from fastreg._problem.rows import collective
 from fastreg._result import Result, assemble
 from fastreg._rules import stops
 from fastreg._rules.choose import Lam, Rule, as_rule, parse_lam

@@ -9,21 +9,26 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from fastreg._convex.minimize import minimize
-from fastreg._convex.penalties import Penalty
-from fastreg._convex.solver import Solver
-from fastreg._direct.decomposition import Decomposition, covariance_root, require_direct, too_large
-from fastreg._direct.expansion import expansions
+from fastreg import _checks as checks
+from fastreg._checks import Array, Seed
 from fastreg._docs import documented
-from fastreg._krylov.least_squares import least_squares
-from fastreg._krylov.process import BASIS_MEMORY, Settings
+from fastreg._maps.intake import as_matrix
+from fastreg._maps.matrices import Dense
+from fastreg._maps.rows import collective, rows_of
+from fastreg._methods.convex.minimize import minimize
+from fastreg._methods.convex.penalties import Penalty
+from fastreg._methods.convex.solver import Solver
+from fastreg._methods.direct.decomposition import (
+    Decomposition,
+    covariance_root,
+    require_direct,
+    too_large,
+)
+from fastreg._methods.direct.expansion import expansions
+from fastreg._methods.krylov.least_squares import least_squares
+from fastreg._methods.krylov.process import BASIS_MEMORY, Settings
 from fastreg._monitor import Callback, Monitor
-from fastreg._problem import checks
-from fastreg._problem.checks import Array, Seed
-from fastreg._problem.intake import as_matrix
-from fastreg._problem.matrices import Dense
 from fastreg._problem.problem import Problem, pose
-from fastreg._problem.rows import collective, rows_of
 from fastreg._result import Result, assemble
 from fastreg._rules.automatic import Auto
 from fastreg._rules.choose import Lam, Rule, column_lam, parse_lam

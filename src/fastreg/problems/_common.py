@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastreg._problem import checks
-from fastreg._problem.checks import Array, Seed
-from fastreg._problem.rows import norms
+from fastreg import _checks as checks
+from fastreg._checks import Array, Seed
+from fastreg._maps.rows import norms
 
 
 class TestProblem(NamedTuple):

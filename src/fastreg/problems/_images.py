@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from fastreg._problem import checks
-from fastreg._problem.checks import Array, Seed
+from fastreg import _checks as checks
+from fastreg._checks import Array, Seed
 from fastreg.operators import ray_matrix
 from fastreg.problems._common import TestProblem
 

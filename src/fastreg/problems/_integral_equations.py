@@ -12,8 +12,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from fastreg._problem import checks
-from fastreg._problem.checks import Array
+from fastreg import _checks as checks
+from fastreg._checks import Array
 from fastreg.problems._common import TestProblem
 
 

@@ -1,0 +1,84 @@
+"""Turning whatever was passed as a matrix into a checked map."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._maps.foreign import Foreign
+from fastreg._maps.maps import Map, Zero
+from fastreg._maps.matrices import Sparse, checked_sparse, dense_map
+from fastreg._maps.rows import SplitMatrix
+
+
+class Prepared(LinearOperator):
+    """A matrix on the tuned kernels, as `operators.prepare` returns it."""
+
+    def __init__(self, linear: Map) -> None:
+        super().__init__(linear.dtype, linear.shape)
+        self._maps = {linear.dtype: linear}
+
+    def _map(self, dtype: Any) -> Map:
+        """The map for vectors of this type. A wider one is set up once, when first needed."""
+        dtype = np.result_type(self.dtype, checks.floating("x", np.dtype(dtype)))
+        if dtype not in self._maps:
+            wider = self._maps[self.dtype].astype(dtype)
+            wider.expect(checks.BLAS_LIMIT)
+            self._maps.setdefault(dtype, wider)
+        return self._maps[dtype]
+
+    def _matmat(self, X: Array) -> Array:
+        return self._map(X.dtype).forward(np.asarray(X).T).T
+
+    def _rmatmat(self, Y: Array) -> Array:
+        return self._map(Y.dtype).adjoint(np.asarray(Y).T).T
+
+    def _matvec(self, x: Array) -> Array:
+        return self._matmat(x.reshape(-1, 1))
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self._rmatmat(y.reshape(-1, 1))
+
+
+def as_matrix(name: str, value: Any, *, empty: bool = False) -> Any:
+    """An array, sparse matrix or operator with a valid shape. Nothing large is copied or read."""
+    if type(value) is not np.ndarray:
+        if isinstance(value, SplitMatrix):
+            raise TypeError(f"{name} cannot be a RowBlock here: this needs all rows in one place")
+        if not (scipy.sparse.issparse(value) or hasattr(value, "matvec")):
+            value = checks.numeric(name, value)
+    shape = getattr(value, "shape", None)
+    if shape is None or len(shape) != 2:
+        raise ValueError(f"{name} must be a matrix or operator with two dimensions; shape {shape}")
+    if shape[1] == 0 or (shape[0] == 0 and not empty):
+        raise ValueError(f"{name} is empty: its shape is {tuple(shape)}")
+    if max(shape) > checks.BLAS_LIMIT:
+        raise ValueError(f"{name} has shape {tuple(shape)}; BLAS allows 2**31 - 1 rows or columns")
+    return value
+
+
+def as_map(name: str, value: Any, *, empty: bool = False) -> Map:
+    value = as_matrix(name, value, empty=empty)
+    shape = (int(value.shape[0]), int(value.shape[1]))
+    if shape[0] == 0:
+        return Zero(shape, checks.floating(name, np.dtype(getattr(value, "dtype", float))))
+    if isinstance(value, np.ndarray):
+        if value.size > checks.BLAS_LIMIT and not value.flags.forc:
+            gigabytes = math.prod(shape) * 8 / 1e9
+            raise ValueError(
+                f"{name} of shape {shape} is not contiguous, and a copy would take "
+                f"{gigabytes:.0f} GB. Pass it as a sparse matrix or a LinearOperator."
+            )
+        return dense_map(name, value)
+    if isinstance(value, Prepared):
+        return value._map(value.dtype)
+    if scipy.sparse.issparse(value):
+        matrix = checked_sparse(name, value)
+        return Sparse(matrix) if matrix.nnz else Zero(shape, matrix.dtype)
+    return Foreign(name, value, shape)

@@ -1,0 +1,167 @@
+"""Linear maps on blocks that hold one vector a row, and ways to combine them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastreg._checks import Array, plain
+
+
+class Map:
+    """A linear map. Subclasses give `run`, the sweep that `_core/sweep.pxd` defines.
+
+    `gain` scales the rows, with one row of factors for all vectors or one for each.
+    `entries` is the number of stored values, and `matrix` the SciPy or NumPy form, if any.
+    """
+
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    entries: int | None = None
+    matrix: Any = None
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        raise NotImplementedError
+
+    def forward(self, x: Array, gain: Array | None = None) -> Array:
+        y = np.zeros((len(x), self.shape[0]), self.dtype)
+        self.run(plain(x, self.dtype), y, gain, None)
+        return y
+
+    def adjoint(self, y: Array, gain: Array | None = None) -> Array:
+        z = np.empty((len(y), self.shape[1]), self.dtype)
+        self.run(None, plain(y, self.dtype), gain, z)
+        return z
+
+    def sweep(self, x: Array, y: Array, gain: Array | None = None) -> Array:
+        """Add gain * (A x) to y, and return A^H (gain * y)."""
+        z = np.empty(x.shape, self.dtype)
+        self.run(x, y, gain, z)
+        return z
+
+    def expect(self, passes: int) -> None:
+        """Hear how many passes will follow, and make any set-up that they would repay."""
+
+    def astype(self, dtype: np.dtype[Any]) -> Map:
+        """The same map on vectors of another type; never from complex to real."""
+        if dtype == self.dtype:
+            return self
+        if dtype.kind == "c" and self.dtype.kind != "c":
+            return Complexified(self.astype(np.finfo(dtype).dtype))
+        return self.converted(dtype)
+
+    def converted(self, dtype: np.dtype[Any]) -> Map:
+        return Functions(self.shape, dtype, self.forward, self.adjoint)
+
+    def dense(self) -> Array:
+        """The map as an array, which may be the caller's own."""
+        if self.matrix is not None:
+            return self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()
+        m, n = self.shape
+        if m < n:
+            return self.adjoint(np.eye(m, dtype=self.dtype)).conj()
+        return self.forward(np.eye(n, dtype=self.dtype)).T
+
+
+class Functions(Map):
+    """A map given by two functions of blocks."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        dtype: np.dtype[Any],
+        apply: Callable[[Array], Array],
+        apply_adjoint: Callable[[Array], Array],
+    ) -> None:
+        self.shape, self.dtype = shape, dtype
+        self.apply, self.apply_adjoint = apply, apply_adjoint
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        if x is not None:
+            y += self.apply(x) if gain is None else gain * self.apply(x)
+        if z is not None:
+            z[:] = self.apply_adjoint(y if gain is None else (gain * y).astype(y.dtype, copy=False))
+
+
+class Complexified(Map):
+    """A real map on complex vectors, whose two parts share one pass."""
+
+    def __init__(self, real: Map) -> None:
+        self.real, self.shape = real, real.shape
+        self.entries, self.matrix = real.entries, real.matrix
+        self.dtype = np.result_type(real.dtype, np.complex64)
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        count = len(y)
+        if gain is not None and len(gain) > 1:
+            gain = np.vstack([gain, gain])
+        x_parts = None if x is None else np.vstack([x.real, x.imag])
+        y_parts = np.vstack([y.real, y.imag])
+        z_parts = None if z is None else np.empty((2 * count, self.shape[1]), self.real.dtype)
+        self.real.run(x_parts, y_parts, gain, z_parts)
+        if x is not None:
+            y.real, y.imag = y_parts[:count], y_parts[count:]
+        if z is not None and z_parts is not None:
+            z.real, z.imag = z_parts[:count], z_parts[count:]
+
+    def expect(self, passes: int) -> None:
+        self.real.expect(2 * passes)
+
+
+class Product(Map):
+    """The map `left` after the map `right`."""
+
+    def __init__(self, left: Map, right: Map) -> None:
+        self.left, self.right = left, right
+        self.shape, self.dtype = (left.shape[0], right.shape[1]), left.dtype
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        middle = None if z is None else np.empty((len(y), self.left.shape[1]), self.dtype)
+        self.left.run(None if x is None else self.right.forward(x), y, gain, middle)
+        if middle is not None:
+            self.right.run(None, middle, None, z)
+
+    def expect(self, passes: int) -> None:
+        self.left.expect(passes)
+        self.right.expect(passes)
+
+
+class Stack(Map):
+    """One map above another."""
+
+    def __init__(self, top: Map, bottom: Map) -> None:
+        self.top, self.bottom, self.dtype = top, bottom, top.dtype
+        self.shape = (top.shape[0] + bottom.shape[0], top.shape[1])
+        self.entries = top.entries
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        m = self.top.shape[0]
+        below = None if z is None else np.empty_like(z)
+        self.top.run(x, y[:, :m], None if gain is None else gain[:, :m], z)
+        self.bottom.run(x, y[:, m:], None if gain is None else gain[:, m:], below)
+        if z is not None:
+            z += below
+
+    def expect(self, passes: int) -> None:
+        self.top.expect(passes)
+
+
+class Zero(Map):
+    """The zero map, which may have no rows."""
+
+    entries = 0
+
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
+        self.shape, self.dtype = shape, dtype
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        if z is not None:
+            z.fill(0)
+
+
+def identity(size: int, dtype: np.dtype[Any]) -> Map:
+    unit = Functions((size, size), dtype, lambda x: x, lambda y: y)
+    unit.entries = size
+    return unit

@@ -1,0 +1,152 @@
+"""Stored matrices as maps on the compiled kernels."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._core import dense, sparse, windows
+from fastreg._maps.maps import Map
+from fastreg._maps.packing import Packed, pack
+
+# The passes that repay packing, and turning compressed columns into rows before it.
+PACKING_PAYS = 12
+TRANSPOSING_PAYS = 60
+SMALLEST_PACKED = 200_000
+
+
+class Stored(Map):
+    """A matrix that the kernels sweep by rows, or whose transpose they do."""
+
+    transposed: bool
+    kernel: Callable[[Array | None, Array, Array | None, Array | None], None]
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        if not self.transposed:
+            return self.kernel(x, y, gain, z)
+        # With T stored, A x = conj(T^H conj(x)) and A^H y = conj(T conj(y)): a pass for each.
+        if x is not None:
+            product = np.empty(y.shape, y.dtype)
+            self.kernel(None, x.conj(), None, product)
+            y += product.conj() if gain is None else gain * product.conj()
+        if z is not None:
+            z.fill(0)
+            weighted = checks.plain(y if gain is None else gain * y, y.dtype)
+            self.kernel(weighted.conj(), z, None, None)
+            if z.dtype.kind == "c":
+                np.conjugate(z, out=z)
+
+
+class Dense(Stored):
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self.dtype, self.entries = matrix, matrix.dtype, matrix.size
+        self.shape = (matrix.shape[0], matrix.shape[1])
+        self.transposed = not matrix.flags.c_contiguous
+        self.kernel = functools.partial(dense.sweep, matrix.T if self.transposed else matrix)
+        if not self.transposed:  # on a small matrix, a Python frame costs as much as a product
+            self.run = self.kernel  # type: ignore[method-assign]
+
+    def converted(self, dtype: np.dtype[Any]) -> Map:
+        return Dense(self.matrix.astype(dtype))
+
+
+class Sparse(Stored):
+    """A checked CSR or CSC matrix with at least one entry."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
+        self.entries = int(matrix.indptr[-1])
+        self.transposed = matrix.format == "csc"
+        self.packed: Packed | None = None
+        self.settled = False  # whether to pack has been decided
+        indptr, columns = matrix.indptr.astype(np.int64), self.shape[not self.transposed]
+        self.kernel = functools.partial(sparse.sweep, matrix.data, matrix.indices, indptr, columns)
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        if self.packed is not None:
+            windows.sweep(*self.packed, self.shape[1], x, y, gain, z)
+        elif self.scattered and x is not None and z is not None:
+            super().run(x, y, gain, None)
+            super().run(None, y, gain, z)
+        else:
+            super().run(x, y, gain, z)
+
+    @functools.cached_property
+    def scattered(self) -> bool:
+        """Whether entries fall all over a long x, so that x and z at once would spill the cache."""
+        sample = self.matrix.indices[self.matrix.nnz // 2 :][:4096]
+        long = self.shape[1] * self.dtype.itemsize > 2**21
+        return long and len(np.unique(sample >> 3)) > 0.8 * len(sample)
+
+    def expect(self, passes: int) -> None:
+        enough = TRANSPOSING_PAYS if self.transposed else PACKING_PAYS
+        if not self.settled and passes >= enough and self.matrix.nnz >= SMALLEST_PACKED:
+            self.settled = True
+            self.packed = pack(self.matrix) if self.dtype.kind == "f" else None
+
+    def converted(self, dtype: np.dtype[Any]) -> Map:
+        old = self.matrix
+        new = Sparse(compressed(old.format, old.data.astype(dtype), old.indices, old.indptr, old))
+        new.settled = self.settled and self.packed is None
+        return new
+
+
+def compressed(form: str, data: Array, indices: Array, indptr: Array, like: Any) -> Any:
+    """A CSR or CSC array on these very buffers, which SciPy's constructor might copy."""
+    kind = scipy.sparse.csr_array if form == "csr" else scipy.sparse.csc_array
+    matrix = kind(like.shape, dtype=data.dtype)
+    width = indices.dtype if len(data) <= checks.BLAS_LIMIT else np.int64
+    matrix.data, matrix.indices = data, indices.astype(width, copy=False)
+    matrix.indptr = indptr.astype(width, copy=False)
+    return matrix
+
+
+def dense_map(name: str, array: Array) -> Dense:
+    if array.flags.fnc and array.dtype.kind != "O":
+        array = checks.plain(array.T, checks.floating(name, array.dtype)).T
+        if checks.first_nonfinite(array.T) is None:
+            return Dense(array)
+    return Dense(checks.finite_array(name, array))
+
+
+def checked_sparse(name: str, matrix: Any) -> Any:
+    """The matrix in compressed form, safe to index. Its buffers may be the caller's own."""
+    if matrix.format == "bsr":
+        blocks = [size // block for size, block in zip(matrix.shape, matrix.blocksize)]
+        _check_structure(name, matrix.indices, matrix.indptr, len(matrix.data), *blocks)
+    elif matrix.format == "coo":
+        for index, size in zip((matrix.row, matrix.col), matrix.shape):
+            _check_structure(name, index, np.array([0, len(index)]), len(matrix.data), 1, size)
+    if matrix.format not in ("csr", "csc"):
+        matrix = matrix.tocsr()
+    major, minor = matrix.shape if matrix.format == "csr" else matrix.shape[::-1]
+    indices = _check_structure(name, matrix.indices, matrix.indptr, len(matrix.data), major, minor)
+    data = checks.plain(matrix.data[: len(indices)], checks.floating(name, matrix.dtype))
+    bad = checks.first_nonfinite(data)
+    if bad is not None:
+        where = int(np.searchsorted(matrix.indptr, bad[0], "right")) - 1, int(indices[bad])
+        raise checks.refuse_entry(name, data[bad], where if matrix.format == "csr" else where[::-1])
+    return compressed(matrix.format, data, indices, np.ascontiguousarray(matrix.indptr), matrix)
+
+
+def _check_structure(
+    name: str, indices: Array, indptr: Array, stored: int, major: int, minor: int
+) -> Array:
+    if (
+        indptr.shape != (major + 1,)
+        or indptr[0] != 0
+        or indptr[-1] > min(stored, len(indices))
+        or (indptr[1:] < indptr[:-1]).any()
+    ):
+        raise ValueError(f"{name} is corrupt: its indptr must rise from 0 to its number of entries")
+    narrow = indices.dtype.kind == "i" and indices.itemsize <= 4
+    indices = checks.plain(indices[: indptr[-1]], np.int32 if narrow else np.int64)
+    if not sparse.indices_fit(indices, minor):
+        raise ValueError(f"{name} is corrupt: it has indices outside 0 to {minor - 1}")
+    return indices

@@ -1,0 +1,99 @@
+"""The seam through which every sum over the data index goes."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from fastreg._checks import Array
+from fastreg._core.vectors import sum_of_squares
+from fastreg._maps.maps import Map
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Rows:
+    """All rows of the problem in this process. `fastreg.distributed` splits them over ranks."""
+
+    split = False
+    first = True  # whether this process also holds the rows of the penalty
+
+    def total(self, *arrays: Array) -> None:
+        """Add up contiguous arrays over the holders of rows, in place."""
+
+    def gather(self, value: Any) -> list[Any]:
+        """One small value from each holder, in the order of their rows."""
+        return [value]
+
+    def offset(self, count: int) -> int:
+        """Where this holder's `count` rows start."""
+        return 0
+
+    def call(self, solver: Callable[..., Any], args: Any, keywords: dict[str, Any]) -> Any:
+        """Run a solver so that an error on one holder is raised by all."""
+        return solver(*args, **keywords)
+
+    def guard(self, linear: Map) -> Map:
+        """The map, changed so that an error in a product reaches every holder."""
+        return linear
+
+    def sum(self, value: Any) -> Array:
+        array = np.array(value, order="C") if self.split else value
+        self.total(array)
+        return array
+
+    def norms(self, block: Array) -> Array:
+        """The norms of vectors over the data index."""
+        return np.hypot.reduce(self.gather(norms(block))) if self.split else norms(block)
+
+    def triangle(self, block: Array) -> Array:
+        """R of the QR factorization whose columns are these vectors over the data index."""
+        local = triangle(block.T)
+        return triangle(np.vstack(self.gather(local))) if self.split else local
+
+
+class SplitMatrix:
+    """A matrix of which this process holds only the rows `local`."""
+
+    local: Any
+    rows: Rows
+    shape: tuple[int, int]
+
+
+def norm(vector: Array) -> float:
+    """The 2-norm of a floating-point vector, safe from overflow and underflow."""
+    square = sum_of_squares(np.ascontiguousarray(vector))
+    if 1e-280 < square < 1e280:
+        return math.sqrt(square)
+    size = float(np.abs(vector).max(initial=0))
+    return size * float(np.linalg.norm(vector / size)) if 1e-307 < size < math.inf else size
+
+
+def triangle(matrix: Array) -> Array:
+    """R of the QR factorization."""
+    return np.asarray(np.linalg.qr(matrix, mode="r")) if matrix.size else matrix
+
+
+def norms(block: Array) -> Array:
+    return np.array([norm(block[c]) for c in range(len(block))])
+
+
+SERIAL = Rows()
+
+
+def rows_of(A: Any) -> Rows:
+    return A.rows if isinstance(A, SplitMatrix) else SERIAL
+
+
+def collective(solver: F) -> F:
+    """Mark a solver whose first argument, A, may be split over ranks."""
+
+    @functools.wraps(solver)
+    def call(*args: Any, **keywords: Any) -> Any:
+        return rows_of(args[0] if args else keywords.get("A")).call(solver, args, keywords)
+
+    return cast(F, call)

@@ -1,0 +1,56 @@
+"""The discrete Picard condition."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastreg._checks import Array
+from fastreg._rules.posterior import Posterior
+from fastreg._rules.view import View
+
+
+@dataclass(frozen=True, eq=False)
+class Picard:
+    """The data of a Picard plot, and the verdict on them.
+
+    Attributes
+    ----------
+    singular_values, coefficients : ndarray
+        The falling s, and ``abs(u.T @ b)`` at each.
+    sigma : float
+        The noise floor of the coefficients, estimated unless it was stated.
+    usable : int
+        How many leading coefficients stand above that floor.
+    exponent : float
+        Over those, the coefficients fall like ``s**exponent``; NaN if there are too few to say.
+    satisfied : bool
+        Whether they fall faster than s, so that regularization can find a solution.
+    """
+
+    singular_values: Array
+    coefficients: Array
+    sigma: float
+    usable: int
+    exponent: float
+    satisfied: bool
+
+
+def picard(view: View) -> Picard:
+    s, sizes = view.spectrum.s.copy(), abs(view.spectrum.beta)
+    if not sizes.any():
+        return Picard(s, sizes, 0.0, 0, np.nan, False)
+    sigma = Posterior(view).sigma if view.noise_norm is None else view.noise_norm / view.m**0.5
+    # The floor begins where coefficients stop averaging four times its energy.
+    excess = np.minimum(sizes / (sigma or sizes.max() * 1e-16), 10) ** 2 - 4
+    usable = int(np.argmax(np.append(0, np.cumsum(excess))))
+    exponent = np.nan
+    if usable > 1 and s[0] > 1.01 * s[usable - 1]:
+        # A symmetric solution zeroes every other coefficient, so take the upper envelope of pairs.
+        top = np.arange(usable)
+        peaks = top[sizes[top] >= np.append(sizes[1:], 0)[top]]
+        peaks = peaks if len(peaks) > 1 else top
+        logs = np.log(np.maximum(sizes[peaks] / sizes.max(), 1e-300))
+        exponent = float(np.polyfit(np.log(s[peaks] / s[0]), logs, 1)[0])
+    return Picard(s, sizes, float(sigma), usable, exponent, bool(exponent > 1))

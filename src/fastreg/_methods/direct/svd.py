@@ -1,0 +1,61 @@
+"""The singular value decomposition: guarded, and short when the numerical rank is low."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from fastreg._checks import Array
+from fastreg._maps.pools import serial_blas
+
+EPS = float(np.finfo(float).eps)
+SKETCH, SPARE = 80, 10  # columns of the first sketch, and how many must find nothing new
+
+
+def svd(matrix: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
+    """U, s and V^H. LAPACK works on copies, so its slower driver can step in."""
+    if not matrix.size:
+        m, n = matrix.shape
+        left, right = np.eye(m, m * full, dtype=matrix.dtype), np.eye(n * full, n)
+        return left, np.zeros(0), right.astype(matrix.dtype)
+    try:
+        return scipy.linalg.svd(matrix, full_matrices=full, check_finite=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full, check_finite=False, lapack_driver="gesvd")
+
+
+def significant_svd(matrix: Array, tolerance: float) -> tuple[Array, Array, Array]:
+    """U, s and V for the singular values above tolerance * s[0]."""
+    basis = _low_rank_range(matrix, tolerance)
+    if basis is None:
+        U, s, Vh = svd(matrix)
+    else:  # only a small triangle goes to SciPy's LAPACK, whose threads would fight NumPy's
+        right, triangle = np.linalg.qr((basis.conj().T @ matrix).conj().T)
+        with serial_blas():
+            U, s, Vh = svd(triangle.conj().T)
+        U, Vh = basis @ U, Vh @ right.conj().T
+    rank = int(np.count_nonzero(s > tolerance * s[:1]))
+    return U[:, :rank], s[:rank], Vh[:rank].conj().T
+
+
+def _low_rank_range(matrix: Array, tolerance: float) -> Array | None:
+    """A thin orthonormal basis that holds the matrix to within the tolerance, if there is one.
+
+    Products with random vectors span the range as soon as several more add nothing (Halko,
+    Martinsson and Tropp). The decay in the first sketch tells whether a larger one could do.
+    """
+    width, most = SKETCH, min(matrix.shape) // 4
+    rng = np.random.default_rng(0)
+    while width <= most:
+        sketch = matrix @ rng.standard_normal((matrix.shape[1], width))
+        basis, triangle = np.linalg.qr(sketch)
+        s = np.linalg.svd(triangle, compute_uv=False)
+        half, last = s[width // 2], s[-SPARE]
+        if last <= 0.05 * tolerance * s[0]:
+            return basis
+        rate = math.log(half / last) / (width - SPARE - width // 2)
+        needed = math.log(last / (0.05 * tolerance * s[0])) / max(rate, 1e-6)
+        width += int(1.5 * needed) + 2 * SPARE
+    return None

@@ -1,0 +1,205 @@
+"""What LSQR and GMRES have in common: projected problems, for data and for probes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._maps.rows import norms
+from fastreg._methods.direct.svd import svd
+from fastreg._methods.krylov.density import Quadrature, density, probe_count
+from fastreg._methods.krylov.system import System
+from fastreg._monitor import Monitor
+from fastreg._result import Choice
+from fastreg._rules.automatic import best_of
+from fastreg._rules.posterior import MOSTLY_NOISE, Posterior
+from fastreg._rules.view import View
+
+BASIS_MEMORY = 2**29
+PATIENCE = 120  # steps before believing an answer that a larger space might overturn
+
+
+@dataclass
+class Settings:
+    """The keywords of a Krylov solver, checked. None leaves the choice to the solver."""
+
+    maxiter: int | None = None
+    rtol: float | None = None
+    reorthogonalize: bool | None = None
+    basis_memory: float = BASIS_MEMORY
+    rng: Any = 0
+    monitor: Monitor = Monitor()  # noqa: RUF009 - silent, and so without state
+
+    def __post_init__(self) -> None:
+        if self.maxiter is not None:
+            self.maxiter = checks.integer("maxiter", self.maxiter, 0)
+        if self.rtol is not None:
+            self.rtol = checks.number("rtol", self.rtol, 0, 1)
+        if self.reorthogonalize is not None:
+            checks.option("reorthogonalize", self.reorthogonalize, (True, False, None))
+        checks.number("basis_memory", self.basis_memory)
+        if type(self.rng) is not int or self.rng < 0:
+            self.rng = checks.generator(self.rng)
+
+    def tolerance(self, default: float, dtype: Any) -> float:
+        if self.rtol is not None:
+            return self.rtol
+        return max(default, 1e-6) if dtype.char in "fF" else default
+
+
+class Process:
+    """Krylov spaces for the `count` right-hand sides of a system and, after them, for probes.
+
+    All work on unit data; `sizes` has the true norms. `limit` is the most steps to take.
+    """
+
+    limit: int
+    steps: int
+    costly = False  # whether steps cost enough to stop the probes as soon as possible
+
+    def __init__(self, system: System, settings: Settings, probing: bool) -> None:
+        self.system, self.settings, self.model = system, settings, system.model
+        block = system.rhs
+        self.count = len(block)
+        if probing:
+            probes = system.probes(probe_count(self.model.m), checks.generator(settings.rng))
+            block = np.vstack([block, probes])
+        self.sizes = self.model.rows.norms(block)
+        divisors = np.array([[size or 1.0] for size in self.sizes.tolist()])
+        self.units = checks.plain(block / divisors, block.dtype)
+        self._probed: tuple[int, list[Quadrature]] = (-1, [])
+
+    def advance(self, steps: int) -> None:
+        raise NotImplementedError
+
+    def halt(self, c: int) -> None:
+        """Leave a problem's iterate where it is."""
+        raise NotImplementedError
+
+    def drop_probes(self) -> None:
+        """Hear that no more views will be taken."""
+
+    def length(self, c: int) -> int:
+        raise NotImplementedError
+
+    def exhausted(self, c: int) -> bool:
+        raise NotImplementedError
+
+    def record(self, c: int) -> Array:
+        """For unit data and each iterate: residual, solution and step norms, and an error."""
+        raise NotImplementedError
+
+    def iterates(self, ks: list[int]) -> Array:
+        """z of the given iterate for each problem."""
+        raise NotImplementedError
+
+    def projected(self, c: int) -> tuple[Array, Array, float]:
+        """The small matrix, its right-hand side, and the norm of the data outside."""
+        raise NotImplementedError
+
+    def quadrature(self, c: int) -> Quadrature:
+        raise NotImplementedError
+
+    def floor(self, c: int, rule: Quadrature) -> float:
+        """The least lam that the space resolves."""
+        return 0.0
+
+    def damped(self, c: int, lam: float, k: int) -> tuple[Array, float]:
+        """The coefficients of the Tikhonov solution on k steps, and its relative error."""
+        raise NotImplementedError
+
+    def damped_record(self, c: int, lam: float, k: int) -> Array:
+        """Like `record`, for the Tikhonov solutions on up to k steps."""
+        raise NotImplementedError
+
+    def damped_norms(self, c: int, lam: float, k: int) -> tuple[float, float]:
+        """The residual and solution norms of the last of those."""
+        residual, size, _ = self.damped_record(c, lam, k)[-1]
+        return residual, size
+
+    def solutions(self, columns: list[int], lams: list[float], ks: list[int]) -> Array:
+        """z of the Tikhonov solutions for these columns, lams and steps."""
+        raise NotImplementedError
+
+    def view(self, c: int, rule: Quadrature | None = None, *, final: bool = False) -> View:
+        """The full problem as the rules see it. A final view claims to resolve every lam."""
+        system, model = self.system, self.model
+        rule = self.quadrature(c) if rule is None else rule
+        if self._probed[0] != self.steps:
+            self._probed = (
+                self.steps,
+                list(map(self.quadrature, range(self.count, len(self.sizes)))),
+            )
+        probes = self._probed[1]
+        floors = map(self.floor, (c, self.count), [rule, *probes[:1]])
+
+        def solve(lams: Array) -> Array:
+            return self.solutions([c] * len(lams), list(lams), [self.length(c)] * len(lams))
+
+        def residuals(lams: Array) -> Array:
+            parts = np.array_split(lams, -(-len(lams) // 16))
+            fits = np.vstack([model.forward(system.lift(solve(part))) for part in parts])
+            return (fits - system.rhs[c])[:, model.weighted]
+
+        def lengths() -> tuple[Array, Array]:
+            lams = np.geomspace(rule.s.min(), rule.s.max(), 9)
+            filters = np.diff(1 / (1 + (lams[:, None] / rule.s) ** 2), axis=0)
+            penalized = norms(filters * (rule.beta * self.sizes[c] / rule.s))
+            moves = norms(system.lift(np.diff(solve(lams), axis=0)))
+            return np.sqrt(lams[1:] * lams[:-1]), (moves + 1e-300) / (penalized + 1e-300)
+
+        return View(
+            rule.s,
+            rule.beta * self.sizes[c],
+            rule.rest * self.sizes[c],
+            model.m,
+            noise_norm=system.problem.noise(c),
+            free=system.free,
+            density=density(rule, probes, model.m - system.free)
+            if probes and len(rule.s)
+            else None,
+            floor=0.0 if final else max(floors),
+            lengths=None if system.euclidean else lengths,
+            residuals=None if model.rows.split else residuals,
+        )
+
+    def is_hasty(self, c: int, choice: Choice) -> bool:
+        """Data from a well-conditioned A can look like noise, until the space has fitted them.
+
+        So an estimate of the noise must wait while it is large, or the residual still falls fast.
+        """
+        if choice.noise_norm is None or self.steps >= PATIENCE:
+            return False
+        k = self.length(c)
+        earlier, now = (self.damped_norms(c, 0.0, steps)[0] for steps in (k // 2, k))
+        noisy = choice.noise_norm > math.sqrt(MOSTLY_NOISE) * self.sizes[c]
+        return now < earlier / 2 or (noisy and not self.system.free)
+
+    def best_iterate(self, c: int) -> Choice:
+        """The automatic choice among the iterates so far."""
+        H, rhs, outside = self.projected(c)
+        U, s, Vh = svd(H)
+        seen = s > 1e-15 * s[0]
+        U, s, Vh = U[:, seen], s[seen], Vh[seen]
+        beta = rhs @ U.conj()
+        rest = float(np.hypot(outside, np.linalg.norm(rhs - U @ beta)))
+        posterior = Posterior(self.view(c, Quadrature(s, beta, rest), final=True))
+        filters = (nested_solutions(H, rhs) @ Vh.T) * s / np.where(abs(beta) > 1e-100, beta, 1)
+        return best_of(posterior, posterior.risks(1 - filters))
+
+
+def nested_solutions(matrix: Array, rhs: Array) -> Array:
+    """Row k solves the least-squares problem on the first k columns."""
+    k = matrix.shape[1]
+    if k == 0:
+        return np.zeros((1, 0))
+    Q, R = np.linalg.qr(matrix)
+    R[np.diag_indices(k)] += (R.diagonal() == 0) * abs(R).max()
+    moves = scipy.linalg.solve_triangular(R, np.diag(rhs @ Q.conj()), check_finite=False)
+    return np.vstack([np.zeros(k), np.cumsum(moves.T, axis=0)])

@@ -1,0 +1,73 @@
+"""The record of a rule, and that of the steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastreg._checks import Array
+from fastreg._records.status import Status
+
+
+def _empty() -> Array:
+    return np.empty(0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Choice:
+    """What a rule chose, and the curve behind it.
+
+    Attributes
+    ----------
+    rule : str
+        The rule's name.
+    value : float
+        The chosen lam, or the chosen number of steps or components.
+    grid, curve : ndarray
+        The values that were tried, and the rule's function at each.
+    residual_norm, solution_norm : ndarray
+        The L-curve on `grid`.
+    candidates : ndarray
+        Every local optimum, corner or convex fixed point, the best first.
+    convex : ndarray of shape (count, 2)
+        The stretches of lam on which the L-curve is convex, from the rules that look.
+    noise_norm, sigma : float or None
+        The norm of the weighted noise, and its standard deviation a datum, as ``"auto"``
+        estimated them from the data.
+    status, message
+        Whether the rule found its answer, and if not, why.
+    """
+
+    rule: str
+    value: float
+    grid: Array = field(default_factory=_empty, repr=False)
+    curve: Array = field(default_factory=_empty, repr=False)
+    residual_norm: Array = field(default_factory=_empty, repr=False)
+    solution_norm: Array = field(default_factory=_empty, repr=False)
+    candidates: Array = field(default_factory=_empty)
+    convex: Array = field(default_factory=lambda: np.empty((0, 2)), repr=False)
+    noise_norm: float | None = None
+    sigma: float | None = None
+    status: Status = Status.CONVERGED
+    message: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Norms for every step taken: entry j belongs to step j + 1. Empty for a direct solve.
+
+    Attributes
+    ----------
+    residual_norm, solution_norm : ndarray
+        As in `Result`.
+    step_norm : ndarray
+        The size of the change that the step made.
+    """
+
+    residual_norm: Array = field(default_factory=_empty)
+    solution_norm: Array = field(default_factory=_empty)
+    step_norm: Array = field(default_factory=_empty)
+
+    def __len__(self) -> int:
+        return len(self.residual_norm)

@@ -1,0 +1,35 @@
+"""How a solver ended."""
+
+from __future__ import annotations
+
+import enum
+
+
+class ConvergenceWarning(UserWarning):
+    """A rule or a tolerance was not met. The result's `message` says what to try."""
+
+
+class Status(enum.Enum):
+    """How a solver ended. The first three count as converged."""
+
+    CONVERGED = "converged"
+    """The rule or tolerance was met."""
+    STEPS_TAKEN = "steps taken"
+    """``stop=None`` took the steps that were asked for."""
+    FALLBACK = "fallback"
+    """The rule gave its second choice, as its definition allows."""
+    STOPPED = "stopped by the callback"
+    """The callback ended the run. This gives no warning."""
+    NOISE_MISMATCH = "noise level contradicted"
+    """The data contradict the noise level that was given."""
+    MAXITER = "maxiter reached"
+    """The steps ran out first."""
+    STALLED = "stalled"
+    """No step improved the answer, yet the tolerance was not met."""
+    NO_ANSWER = "the rule has no answer"
+    """The rule's curve has no minimum, corner or fixed point."""
+    UNREACHABLE = "target unreachable"
+    """No amount of regularization gives the residual or norm that the rule asks for."""
+
+
+GOOD = (Status.CONVERGED, Status.STEPS_TAKEN, Status.FALLBACK)
