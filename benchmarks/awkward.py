@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from awkward_judges import MARGIN, VERDICTS, Judgement, judge
 from awkward_problems import ALL_SIZES, QUICK_SIZES, SOLVER_SHARES, draw, solver_of
+from routes import ROUTES, forced
 
 REQUIRED_SHARE = 0.99  # the rest may fail, as long as they say so
 COUNTED_APART = ("beyond precision", "no reference")  # neither is the solver's fault
@@ -30,13 +31,14 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--seeds", type=int, nargs="+", help="these seeds, in place of a range")
     parser.add_argument("--solver", choices=SOLVER_SHARES, help="only the seeds of this solver")
     parser.add_argument("--quick", action="store_true", help="no more than about 480 unknowns")
+    parser.add_argument("--route", choices=ROUTES, default="planned", help="see tests/routes.py")
     parser.add_argument("--cache", type=Path, metavar="DIR", help="keep the references here")
     parser.add_argument("--jobs", type=int, default=1, help="processes, each with one thread")
     return parser.parse_args()
 
 
-def judge_seed(seed: int, sizes: tuple[str, ...], cache: Path | None) -> Judgement:
-    with threadpool_limits(1):
+def judge_seed(seed: int, sizes: tuple[str, ...], route: str, cache: Path | None) -> Judgement:
+    with threadpool_limits(1), forced(route):
         return judge(draw(seed, sizes), cache)
 
 
@@ -44,7 +46,7 @@ def judge_all(options: argparse.Namespace) -> Iterator[Judgement]:
     sizes = QUICK_SIZES if options.quick else ALL_SIZES
     seeds = options.seeds or range(options.first, options.first + options.count)
     seeds = [seed for seed in seeds if options.solver in (None, solver_of(seed, sizes))]
-    task = partial(judge_seed, sizes=sizes, cache=options.cache)
+    task = partial(judge_seed, sizes=sizes, route=options.route, cache=options.cache)
     if options.jobs == 1:
         yield from map(task, seeds)
     else:

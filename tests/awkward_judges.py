@@ -472,10 +472,10 @@ def tolerance_of(case, problem):
         return given["rtol"]
     if isinstance(given.get("lam"), str) or not problem.quadratic:
         default = 1e-3
-    elif not judged_by_x(case, problem):
-        default = 1e-10
+    elif "bounds" in given:
+        default = 1e-7
     else:
-        default = 1e-7 if "bounds" in given or case.solver == "gauss_newton" else 1e-8
+        default = 1e-8 if judged_by_x(case, problem) else 1e-10
     return max(default, 1e-5) if case.b.dtype == np.float32 else default
 
 

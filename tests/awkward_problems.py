@@ -526,6 +526,8 @@ class _Drawing:
         elif self.quadratic and self.penalized and not self.by_rule:
             tight = self.pick(1e-6, 1e-10)
         rtol = self.pick(None, None, self.pick(1e-2, 1e-3), tight)
+        if solver == "gauss_newton" and not rtol:  # which otherwise stops on the noise, not on x
+            rtol = max(tight, 1e-7)
         if rtol:
             self.keywords["rtol"] = rtol
         if solver == "gauss_newton" or self.chance(0.3):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import Bare, D, error, noisy, random
 
 import fastreg as fr
-from fastreg._methods.convex.solver import Solver
+from fastreg import _plan
 
 # CVXPY's notes on its own backends and tolerances are no failure of ours.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
@@ -16,7 +16,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
 @pytest.fixture(params=["factored", "products"])
 def route(request, monkeypatch):
     """Both kinds of method, of which small problems would take only the first."""
-    monkeypatch.setattr(Solver, "_is_small", lambda self: request.param == "factored")
+    if request.param == "products":
+        for name in ("DENSE_FACES", "DENSE_NEWTON"):
+            monkeypatch.setattr(_plan, name, 0)
+        for name in ("DENSE_FACES_OF_ARRAY", "DENSE_NEWTON_IF_TIGHT", "DENSE_NEWTON_OF_ARRAY"):
+            monkeypatch.setattr(_plan, name, 0)
     return request.param
 
 

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from support import DTYPES, FORMS, error, random
 
 import fastreg as fr
-from fastreg._methods.convex.penalties import GridVariation
-from fastreg._core import banded, gram_schmidt, lsqr, reweight, vectors, windows
+from fastreg._core import banded, gram_schmidt, lsqr, reweight, variation, vectors, windows
+from fastreg._maps.grid import CosineFactor, GridGradient
 from fastreg._maps.intake import as_map
 
 seeds, sizes = st.integers(0, 2**32), st.integers(1, 40)
@@ -136,7 +136,7 @@ def test_reweighting(seed, components, q, floor):
 @pytest.mark.parametrize(("dtype", "isotropic"), list(itertools.product(DTYPES[:2], [True, False])))
 def test_variation_steps(shape, dtype, isotropic):
     rng, spacing = np.random.default_rng(0), [0.5, 2.0, 3.0][: len(shape)]
-    penalty, n = GridVariation(shape, spacing, isotropic, 0.0, dtype), np.prod(shape)
+    K, n = GridGradient(shape, spacing, dtype), np.prod(shape)
     x, z, field = random(rng, n, dtype), random(rng, n, dtype), random(rng, (len(shape), n), dtype)
     close = {"atol": 100 * np.finfo(dtype).eps}
 
@@ -145,20 +145,25 @@ def test_variation_steps(shape, dtype, isotropic):
         parts = [np.diff(x, axis=a, append=x.take([-1], a)) / h for a, h in enumerate(spacing)]
         return np.reshape(parts, field.shape)
 
-    assert_allclose(penalty.apply(x), gradient(x), **close)
-    assert_allclose(penalty.K.forward(x[None])[0], gradient(x).ravel(), **close)
-    back = penalty.K.adjoint(field.reshape(1, -1))[0]
-    assert_allclose(penalty.adjoint(field), back, **close)
+    assert_allclose(K.forward(x[None])[0], gradient(x).ravel(), **close)
+    assert_allclose(K.csr() @ x, gradient(x).ravel(), **close)
+    back = K.csr().T @ field.ravel()
+    assert_allclose(K.adjoint(field.reshape(1, -1))[0], back, **close)
+    root = CosineFactor(K)
+    assert_allclose(
+        K.csr().T @ (K.csr() @ root.solve(root.solve_adjoint(back[None]))[0]), back, atol=1e-8
+    )
 
     move = np.clip(x - 0.3 * (z + back), -0.5, 1) - x
     expected = x + 1.5 * move, x + 2 * move
-    penalty.primal_step(field, z, x, (np.full(n, -0.5, dtype), np.ones(n, dtype)), 0.3, 1.5)
+    box = np.full(n, -0.5, dtype), np.ones(n, dtype)
+    variation.primal_step(K.factors, K.strides, field, z, x, *box, 0.3, 1.5)
     assert_allclose([x, z], expected, **close)
 
     trial = field + 0.2 * gradient(x)
     trial /= np.maximum(1, (np.linalg.norm(trial, axis=0) if isotropic else abs(trial)) / 0.7)
     expected = field + 1.5 * (trial - field)
-    penalty.dual_step(x, field, 0.2, 0.7, 1.5)
+    variation.dual_step(K.factors, K.strides, x, field, 0.2, 0.7, 1.5, isotropic)
     assert_allclose(field, expected, **close)
 
 

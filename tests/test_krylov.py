@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import Bare, D, error, noisy, random, stacked
 
 import fastreg as fr
-from fastreg._methods.krylov import least_squares
+from fastreg import _plan
 
 SOLVERS = [fr.lsqr, fr.gmres, fr.rrgmres]
 
@@ -18,7 +18,7 @@ SOLVERS = [fr.lsqr, fr.gmres, fr.rrgmres]
 def penalty_route(request, monkeypatch):
     """Both routes for a general L, of which small problems would take only the first."""
     if request.param == "products":
-        monkeypatch.setattr(least_squares, "banded_factor", lambda *_: None)
+        monkeypatch.setattr(_plan, "banded_factor", lambda *_: None)
 
 
 def test_lsqr_iterates_match_scipy():
@@ -90,10 +90,7 @@ def test_smoothing_on_a_grid(rule, penalty_route):
 @pytest.mark.parametrize("method", ["direct", "krylov"])
 def test_null_spaces(method, penalty_route):
     for scale, lam in itertools.product((1, 1e-12), (0.1, 10)):
-        if method == "direct" or scale == 1 or least_squares.banded_factor.__name__ != "<lambda>":
-            assert_allclose(
-                fr.tikhonov([[1, 2, 0]], [6], L=scale * D(3), lam=lam, method=method).x, 2
-            )
+        assert_allclose(fr.tikhonov([[1, 2, 0]], [6], L=scale * D(3), lam=lam, method=method).x, 2)
     with pytest.raises(ValueError, match="share a null space"):
         fr.tikhonov([[1, -1, 0]], [6], L=D(3), lam=1, method=method)
     result = fr.tikhonov([[1, 0], [0, 1], [1, 1]], [1, 3, 4], L=D(2), lam=1, method=method)

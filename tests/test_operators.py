@@ -55,7 +55,7 @@ def test_prepared_operator(pack):
     assert isinstance(P, spla.LinearOperator) and (P @ x.astype(np.float32)).dtype == np.float32
     assert error(P @ x, A @ x) < 1e-14 and error(P.H @ X, A.T @ X) < 1e-14
     assert error(spla.lsqr(P, b, iter_lim=5)[0], spla.lsqr(A, b, iter_lim=5)[0]) < 1e-10
-    assert all((linear.packed is not None) == pack for linear in list(P._maps.values())[:2])
+    assert all((linear.packed is not None) == pack for linear in list(P.map_for.maps.values())[:2])
 
 
 @pytest.mark.parametrize("key", sorted({key.split("__")[0] for key in PROBLEMS}))

@@ -16,8 +16,10 @@ from fastreg._config import show_config
 from fastreg._diagnostics.diagnose import Diagnostics, diagnose
 from fastreg._diagnostics.estimate import Estimate
 from fastreg._methods.direct.picard import Picard
-from fastreg._monitor import State
-from fastreg._result import Choice, ConvergenceWarning, History, Result, Status
+from fastreg._problem.monitor import State
+from fastreg._records.choice import Choice, History
+from fastreg._records.result import Certificate, Plan, Result
+from fastreg._records.status import ConvergenceWarning, Status
 from fastreg._solvers.factorize import Factorization, factorize, tsvd
 from fastreg._solvers.gauss_newton import gauss_newton
 from fastreg._solvers.gmres import gmres, rrgmres
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Certificate",
     "Choice",
     "ConvergenceWarning",
     "Diagnostics",
@@ -40,6 +43,7 @@ __all__ = [
     "Factorization",
     "History",
     "Picard",
+    "Plan",
     "Result",
     "State",
     "Status",
@@ -63,7 +67,17 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, so these must not depend on where the source keeps them.
-for _stored in (Choice, ConvergenceWarning, Estimate, History, Picard, Result, Status):
+for _stored in (
+    Certificate,
+    Choice,
+    ConvergenceWarning,
+    Estimate,
+    History,
+    Picard,
+    Plan,
+    Result,
+    Status,
+):
     _stored.__module__ = __name__
 
 

@@ -9,21 +9,21 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from fastreg._core.vectors import sum_of_squares
 
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
-BLAS_LIMIT = 2**31 - 1
+BLAS_LIMIT = 2**31 - 1  # the largest size or index that a 32-bit integer, as in BLAS, can hold
 
 
 def number(
-    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
+    name: str, value: object, low: float = 0.0, high: float = math.inf, *, strict: bool = False
 ) -> float:
     """A finite real number in [low, high], or above `low` if strict."""
-    if type(value) in (float, int) and low < value < high:
+    if (type(value) is float or type(value) is int) and low < value < high:
         return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
@@ -37,7 +37,7 @@ def number(
     return value
 
 
-def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+def integer(name: str, value: object, low: int = 1, high: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if not low <= value <= high:
@@ -46,32 +46,32 @@ def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     return int(value)
 
 
-def option(name: str, value: Any, valid: Iterable[Any]) -> None:
+def option(name: str, value: object, valid: Iterable[object]) -> None:
     valid = list(valid)
     if not (np.isscalar(value) or value is None) or value not in valid:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, valid))}; got {value!r}")
 
 
-def function(name: str, value: Any, *, optional: bool = True) -> None:
+def function(name: str, value: object, *, optional: bool = True) -> None:
     if not (callable(value) or (optional and value is None)):
         raise TypeError(f"{name} must be callable, not {type(value).__name__}")
 
 
-def grid_shape(shape: Any) -> tuple[int, ...]:
+def grid_shape(shape: object) -> tuple[int, ...]:
     sizes = tuple(shape) if np.iterable(shape) else (shape,)
     if not 1 <= len(sizes) <= 3:
         raise ValueError(f"shape must have 1, 2 or 3 entries, not {len(sizes)}")
     return tuple(integer("shape", size) for size in sizes)
 
 
-def cell_spacing(spacing: Any, axes: int) -> tuple[float, ...]:
+def cell_spacing(spacing: object, axes: int) -> tuple[float, ...]:
     steps = tuple(spacing) if np.iterable(spacing) else (spacing,) * axes
     if len(steps) != axes:
         raise ValueError(f"spacing must be one number or {axes}, not {len(steps)}")
     return tuple(number("spacing", step, strict=True) for step in steps)
 
 
-def generator(rng: Any) -> np.random.Generator:
+def generator(rng: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
@@ -88,7 +88,7 @@ def floating(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def numeric(name: str, value: Any) -> Array:
+def numeric(name: str, value: object) -> Array:
     """A plain array of numbers, of any type and layout; a view where that is possible."""
     if type(value) is not np.ndarray:
         if np.ma.is_masked(value):
@@ -108,7 +108,7 @@ def numeric(name: str, value: Any) -> Array:
     return value
 
 
-def plain(value: Array, dtype: Any) -> Array:
+def plain(value: Array, dtype: DTypeLike) -> Array:
     """The array as the kernels read it: contiguous, aligned and of the given type."""
     value = np.asarray(value, dtype, order="C")
     return value if value.flags.aligned else value.copy()
@@ -121,13 +121,15 @@ def first_nonfinite(value: Array) -> tuple[int, ...] | None:
     return None if finite.all() else tuple(map(int, np.unravel_index(finite.argmin(), value.shape)))
 
 
-def refuse_entry(name: str, value: Any, where: tuple[int, ...], hint: str = "") -> ValueError:
+def refuse_entry(
+    name: str, value: complex | np.number[Any], where: tuple[int, ...], hint: str = ""
+) -> ValueError:
     kind = "NaN" if np.isnan(value) else "Inf"
     index = where[0] if len(where) == 1 else where
     return ValueError(f"{name} must be finite, but has {kind} at index {index}{hint}")
 
 
-def finite_array(name: str, value: Any, *, real: bool = False, hint: str = "") -> Array:
+def finite_array(name: str, value: object, *, real: bool = False, hint: str = "") -> Array:
     """A finite, contiguous array of a kernel type. It may be the caller's own: never write."""
     array = value if type(value) is np.ndarray and value.dtype.kind == "f" else numeric(name, value)
     if real and array.dtype.kind == "c":
@@ -139,7 +141,7 @@ def finite_array(name: str, value: Any, *, real: bool = False, hint: str = "") -
     return array
 
 
-def vector(name: str, value: Any, size: int, *, real: bool = False) -> Array:
+def vector(name: str, value: object, size: int, *, real: bool = False) -> Array:
     """One finite vector of the given length; a scalar is repeated."""
     array = finite_array(name, value, real=real)
     if array.shape not in ((), (size,), (size, 1)):
@@ -147,7 +149,7 @@ def vector(name: str, value: Any, size: int, *, real: bool = False) -> Array:
     return np.full(size, array) if array.ndim == 0 else array.reshape(size)
 
 
-def vectors(name: str, value: Any, size: int, count: int) -> Array:
+def vectors(name: str, value: object, size: int, count: int) -> Array:
     """`count` vectors as rows, from a scalar, one vector for all or a column for each."""
     array = finite_array(name, value)
     if array.shape == (size, count):
@@ -155,7 +157,7 @@ def vectors(name: str, value: Any, size: int, count: int) -> Array:
     return np.broadcast_to(vector(name, array, size), (count, size))
 
 
-def one_each(name: str, value: Any, count: int, *, strict: bool = False) -> Array:
+def one_each(name: str, value: object, count: int, *, strict: bool = False) -> Array:
     """A non-negative number for each of `count` problems."""
     if type(value) is float or type(value) is int or not np.iterable(value):
         return np.array([number(name, value, strict=strict)] * count)
@@ -165,7 +167,7 @@ def one_each(name: str, value: Any, count: int, *, strict: bool = False) -> Arra
     return np.array(values)
 
 
-def box(bounds: Any, size: int) -> tuple[Array, Array] | None:
+def box(bounds: object, size: int) -> tuple[Array, Array] | None:
     """Lower and upper bounds as vectors, or None if nothing is bounded."""
     if bounds is None:
         return None
@@ -188,7 +190,7 @@ def box(bounds: Any, size: int) -> tuple[Array, Array] | None:
     return (lower, upper) if np.isfinite(sides).any() else None
 
 
-def cell_pairs(pairs: Any, size: int) -> Array:
+def cell_pairs(pairs: object, size: int) -> Array:
     array = numeric("pairs", pairs)
     if array.ndim != 2 or array.shape[1] != 2 or not len(array):
         raise ValueError(f"pairs must have shape (count, 2) and not be empty; got {array.shape}")

@@ -1,9 +1,10 @@
-"""The types of what users pass, for the public signatures."""
+"""The types of what users pass, for the public signatures, and of the kernels' numbers."""
 
 from __future__ import annotations
 
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 
@@ -17,5 +18,6 @@ class Shaped(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
 
+DType: TypeAlias = np.dtype[Any]
 MatrixLike: TypeAlias = ArrayLike | Shaped
 BoundsLike: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]

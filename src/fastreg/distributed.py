@@ -8,8 +8,8 @@ from __future__ import annotations
 import numbers
 import os
 import pickle
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
 
 import numpy as np
 import threadpoolctl
@@ -19,6 +19,7 @@ from fastreg._core import threads
 from fastreg._maps.intake import as_matrix
 from fastreg._maps.maps import Map, Zero
 from fastreg._maps.rows import Rows, SplitMatrix
+from fastreg._typing import MatrixLike
 
 try:
     from mpi4py import MPI
@@ -26,6 +27,10 @@ except ImportError as error:
     raise ImportError("fastreg.distributed needs mpi4py: install the extra [mpi]") from error
 
 __all__ = ["RowBlock"]
+
+T = TypeVar("T")
+
+ENDLESS_WORK = 1e18  # more than any product, so that it is given every thread allowed
 
 
 class RowBlock(SplitMatrix):
@@ -47,7 +52,7 @@ class RowBlock(SplitMatrix):
         The shape of the whole matrix.
     """
 
-    def __init__(self, A_local: Any, comm: Any = None) -> None:
+    def __init__(self, A_local: MatrixLike, comm: MPI.Comm | None = None) -> None:
         comm = MPI.COMM_WORLD if comm is None else comm
         if not isinstance(comm, MPI.Intracomm):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
@@ -67,7 +72,8 @@ def _share_cores(rows: Rows) -> None:
     host, usable = MPI.Get_processor_name(), threads.usable_cpus()
     own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(usable))
     rivals = sum(name == host and bool(cores & own) for name, cores in rows.gather((host, own)))
-    share = min(rows.gather(max(1, min(usable // rivals, threads.threads_for(1e18)))))
+    own_share = max(1, min(usable // rivals, threads.threads_for(ENDLESS_WORK)))
+    share = min(rows.gather(own_share))
     threads.limit(share)
     threadpoolctl.threadpool_limits(share, "blas")
 
@@ -77,7 +83,7 @@ class _Ranks(Rows):
 
     split = True
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm, self.first = comm, comm.rank == 0
         self.pending: Exception | None = None  # met here, and not yet told
         self.told: Exception | None = None
@@ -91,7 +97,7 @@ class _Ranks(Rows):
         for array, part in zip(arrays, np.split(buffer, np.cumsum(list(map(len, flat))))):
             array[...] = (part if array.dtype.kind == "c" else part.real).reshape(array.shape)
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: T) -> list[T]:
         own, self.pending = self.pending, None
         errors, values = zip(*self.comm.allgather((_portable(own), value)))
         for rank, error in enumerate(errors):
@@ -105,7 +111,9 @@ class _Ranks(Rows):
     def offset(self, count: int) -> int:
         return sum(self.gather(count)[: self.comm.rank])
 
-    def call(self, solver: Callable[..., Any], args: Any, keywords: dict[str, Any]) -> Any:
+    def call(
+        self, solver: Callable[..., T], args: Iterable[object], keywords: Mapping[str, object]
+    ) -> T:
         """Input checks and callbacks are followed by a `gather`, which a failed rank joins."""
         shared = {
             name: str(value)
@@ -118,14 +126,13 @@ class _Ranks(Rows):
             given = [call.get(name) for call in calls]
             if len(set(given)) > 1:
                 raise ValueError(f"{name} must be the same on every rank, not {given}")
-        result = None
         try:
             result = solver(*args, **keywords)
         except Exception as error:
             if error is self.told:
                 raise
             self.pending = self.pending or error
-        self.gather(None)
+        self.gather(None)  # raises if any rank failed, this one included
         return result
 
     def guard(self, linear: Map) -> Map:

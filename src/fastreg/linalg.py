@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,13 +14,14 @@ from fastreg._core.gram_schmidt import orthogonalize
 from fastreg._maps.intake import as_matrix
 from fastreg._maps.maps import Functions
 from fastreg._maps.rows import norm
-from fastreg._methods.direct.decomposition import require_direct
 from fastreg._methods.direct.gsvd import GSVD, generalized_svd
 from fastreg._methods.krylov.hessenberg import Hessenberg
-from fastreg._methods.krylov.process import Settings
+from fastreg._methods.krylov.process import Tuning
 from fastreg._methods.krylov.system import System
-from fastreg._problem.model import Model
-from fastreg._problem.problem import Problem, pose
+from fastreg._pose.problem import pose, require_direct, shape_of
+from fastreg._problem.problem import Problem
+from fastreg._problem.settings import Settings
+from fastreg._typing import MatrixLike
 
 __all__ = ["GSVD", "Bidiagonalization", "HessenbergForm", "arnoldi", "golub_kahan", "gsvd"]
 
@@ -40,7 +41,7 @@ class HessenbergForm(NamedTuple):
     H: Array
 
 
-def gsvd(A: Any, L: Any) -> GSVD:
+def gsvd(A: MatrixLike, L: MatrixLike) -> GSVD:
     """The generalized SVD of two matrices with as many columns, of any shapes, ranks and scales.
 
     Each matrix is reproduced to rounding relative to its own norm.
@@ -64,15 +65,17 @@ def gsvd(A: Any, L: Any) -> GSVD:
     True
     """
     require_direct(A, as_matrix("L", L), None)
-    model = Model(A, L=L, needs_adjoint=False)
-    first = model.dense()
-    second = model.penalty.dense().astype(first.dtype, copy=False)
-    parts = generalized_svd(first, second, float(np.finfo(model.dtype).eps))
-    real = np.finfo(model.dtype).dtype
-    return GSVD(*(part.astype(real if part.ndim == 1 else model.dtype) for part in parts))
+    (problem,) = pose(A, np.zeros(shape_of(A)[0], np.float32), L=L, needs_adjoint=False)
+    problem = problem.assembled()
+    pair = (part.dense().astype(problem.model.dtype) for part in (problem.model, problem.penalty))
+    parts = generalized_svd(next(pair), next(pair), problem.epsilon)
+    real = np.finfo(problem.dtype).dtype
+    return GSVD(*(part.astype(real if part.ndim == 1 else problem.dtype) for part in parts))
 
 
-def golub_kahan(A: Any, b: ArrayLike, k: int, *, reorthogonalize: bool = True) -> Bidiagonalization:
+def golub_kahan(
+    A: MatrixLike, b: ArrayLike, k: int, *, reorthogonalize: bool = True
+) -> Bidiagonalization:
     """k steps of Golub-Kahan bidiagonalization, with ``U[:, 0]`` along b.
 
     If the Krylov space ends sooner, so do the factors, and the last column of U may be zero.
@@ -123,7 +126,7 @@ def golub_kahan(A: Any, b: ArrayLike, k: int, *, reorthogonalize: bool = True) -
     return Bidiagonalization(left[: steps + 1].T, B.astype(real), process.bases[0][:steps].T)
 
 
-def arnoldi(A: Any, b: ArrayLike, k: int) -> HessenbergForm:
+def arnoldi(A: MatrixLike, b: ArrayLike, k: int) -> HessenbergForm:
     """k steps of the Arnoldi process, with ``Q[:, 0]`` along b.
 
     If the Krylov space ends sooner, so do the factors, and the last column of Q is zero.
@@ -149,14 +152,15 @@ def arnoldi(A: Any, b: ArrayLike, k: int) -> HessenbergForm:
     problem = _start(A, b, needs_adjoint=False)
     if problem.model.m != problem.model.n:
         raise ValueError(f"A must be square, not of shape {problem.model.A.shape}; use golub_kahan")
-    process = Hessenberg(System(problem), Settings(maxiter=checks.integer("k", k)), False)
+    tuning = Tuning(aim=0.0, limit=checks.integer("k", k), reorthogonalize=True)
+    process = Hessenberg(System(problem), Settings(), tuning, False)
     process.advance(k)
     core, steps = process.cores[0], process.steps
-    H = process._typed(core.hessenberg[: steps + 1, :steps]).astype(problem.model.dtype)
+    H = process.projected(0)[0].astype(problem.model.dtype)
     return HessenbergForm(core.basis[: steps + 1].T, H)
 
 
-def _start(A: Any, b: ArrayLike, needs_adjoint: bool) -> Problem:
+def _start(A: MatrixLike, b: ArrayLike, needs_adjoint: bool) -> Problem:
     vector = checks.numeric("b", b)
     if vector.ndim == 2 and vector.shape[1] > 1:
         raise ValueError(f"b must be one vector, not of shape {vector.shape}")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -16,8 +15,12 @@ from fastreg._core import rays
 from fastreg._core.threads import threads_for
 from fastreg._maps.intake import Prepared, as_map
 from fastreg._maps.matrices import Sparse
+from fastreg._typing import MatrixLike
 
 __all__ = ["difference", "pair_difference", "prepare", "ray_matrix"]
+
+CROSSING_WORK = 10  # a rough cost of crossing one edge, in multiply-adds
+CHUNK = 20_000_000  # crossings between chances for Ctrl-C
 
 
 def ray_matrix(
@@ -62,8 +65,8 @@ def ray_matrix(
         raise ValueError("edges must rise strictly along each axis, and number at least two")
 
     n, longest = math.prod(len(axis) - 1 for axis in grid), sum(map(len, grid))
-    threads = threads_for(10 * m * longest)
-    step = max(1, 20_000_000 // longest)  # rays between chances for Ctrl-C
+    threads = threads_for(CROSSING_WORK * m * longest)
+    step = max(1, CHUNK // longest)
     indptr = np.zeros(m + 1, np.int64)
     for i in range(0, m, step):
         rays.count_cells(first[i : i + step], last[i : i + step], grid, indptr[i + 1 :], threads)
@@ -141,7 +144,7 @@ def pair_difference(pairs: ArrayLike, n: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(entries, shape=(count, n))
 
 
-def prepare(A: Any, *, pack: bool = True) -> LinearOperator:
+def prepare(A: MatrixLike, *, pack: bool = True) -> LinearOperator:
     """Check A and set up its kernels once, for many solves or for other tools.
 
     Parameters
@@ -168,5 +171,5 @@ def prepare(A: Any, *, pack: bool = True) -> LinearOperator:
     linear = as_map("A", A)
     if isinstance(linear, Sparse):
         linear.settled = not pack
-        linear.expect(checks.BLAS_LIMIT)
+        linear.expect(checks.BLAS_LIMIT)  # so many products that any preparation pays
     return Prepared(linear)

@@ -6,7 +6,7 @@ Keywords that it does not name go to matplotlib's ``plot`` or ``imshow``.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._diagnostics.diagnose import Diagnostics
 from fastreg._methods.direct.picard import Picard
-from fastreg._result import Choice, Result
+from fastreg._records.choice import Choice
+from fastreg._records.result import Result
 
 try:
     import matplotlib.pyplot as plt
@@ -36,6 +37,12 @@ __all__ = [
     "solution",
     "summary",
 ]
+
+# The L-curve is shown to these factors beyond its marks: further ends would squeeze them together.
+SMALLER_NORM, LARGER_NORM, SMALLER_RESIDUAL = 3, 100, 30
+FRAMED_CANDIDATES = 3  # only the best few count as marks for that
+LOG_SCALE_SPREAD = 20  # a linear axis would flatten the minimum of a curve that spans more
+PICARD_FEWEST, PICARD_SPAN = 30, 4  # coefficients shown, and per usable one, so the floor shows
 
 CHOSEN: dict[str, Any] = {"marker": "o", "color": "C3", "linestyle": "", "zorder": 3}
 OTHERS: dict[str, Any] = {**CHOSEN, "markerfacecolor": "none", "color": "0.3"}
@@ -63,14 +70,14 @@ def _axes(ax: Axes | None) -> Axes:
 def _single(result: Result) -> Result:
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result, not {type(result).__name__}")
-    if result.x.ndim > 1:
+    if isinstance(result.history, tuple):
         raise ValueError("result holds several columns: pass one of its choices or of its x")
     return result
 
 
 def _choice(result: Result | Choice) -> Choice:
     choice = result if isinstance(result, Choice) else _single(result).choice
-    if choice is None or not len(choice.grid):
+    if not isinstance(choice, Choice) or not len(choice.grid):
         raise ValueError("result has no curve to draw: let a built-in rule choose lam or k")
     return choice
 
@@ -87,7 +94,7 @@ def _counts(choice: Choice) -> bool:
 def _mark(ax: Axes, choice: Choice, across: Array, up: Array, others: str) -> None:
     """Mark the chosen point and the other candidates on a curve over the choice's grid."""
 
-    def at(values: Any) -> list[Array]:
+    def at(values: Array | list[float]) -> list[Array]:
         place = np.interp(values, choice.grid, np.arange(len(choice.grid)))
         return [np.interp(place, np.arange(len(line)), line) for line in (across, up)]
 
@@ -102,12 +109,11 @@ def lcurve(result: Result | Choice, *, ax: Axes | None = None, **style: Any) -> 
     """The solution norm against the residual norm, with the choice and any other corners."""
     choice, ax = _choice(result), _axes(ax)
     residual, size = choice.residual_norm, choice.solution_norm
-    # Keep to where the choice was made: the far ends would squeeze it into a point.
-    marks = np.searchsorted(choice.grid, [choice.value, *choice.candidates[:3]]).clip(
-        0, len(size) - 1
-    )
-    shown = (size >= size[marks].min() / 3) & (size <= size[marks].max() * 100) & (size > 0)
-    shown &= residual >= residual[marks].min() / 30
+    framed = [choice.value, *choice.candidates[:FRAMED_CANDIDATES]]
+    marks = np.searchsorted(choice.grid, framed).clip(0, len(size) - 1)
+    shown = (size >= size[marks].min() / SMALLER_NORM) & (size > 0)
+    shown &= size <= size[marks].max() * LARGER_NORM
+    shown &= residual >= residual[marks].min() / SMALLER_RESIDUAL
     ax.loglog(residual[shown], size[shown], **{"marker": "." if _counts(choice) else "", **style})
     ax.set(xlabel="residual norm", ylabel="solution norm", title="L-curve")
     _mark(
@@ -121,7 +127,8 @@ def rule_curve(result: Result | Choice, *, ax: Axes | None = None, **style: Any)
     choice, ax = _choice(result), _axes(ax)
     ax.plot(choice.grid, choice.curve, **{"marker": "." if _counts(choice) else "", **style})
     positive = choice.curve[choice.curve > 0]
-    if choice.rule != "lcurve" and len(positive) and positive.max() > 20 * positive.min():
+    wide = len(positive) and positive.max() > LOG_SCALE_SPREAD * positive.min()
+    if wide and choice.rule != "lcurve":
         ax.set_yscale("log", nonpositive="mask")
     if _counts(choice):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -135,7 +142,7 @@ def picard(data: Picard, *, ax: Axes | None = None) -> Axes:
     """Singular values, coefficients and their ratios, from `Factorization.picard`."""
     if not isinstance(data, Picard):
         raise TypeError("data must come from factorize(A).picard(b)")
-    ax, shown = _axes(ax), slice(max(30, 4 * data.usable))
+    ax, shown = _axes(ax), slice(max(PICARD_FEWEST, PICARD_SPAN * data.usable))
     s, sizes = data.singular_values[shown], data.coefficients[shown]
     index = np.arange(1, len(s) + 1)
     ax.semilogy(index, s, "-", label="$s_i$")
@@ -162,12 +169,12 @@ def filter_factors(diagnostics: Diagnostics, *, ax: Axes | None = None, **style:
 def history(result: Result, *, ax: Axes | None = None) -> Axes:
     """The residual, solution and step norms along the steps, with the returned step marked."""
     record = _single(result).history
-    if not len(record):
+    if isinstance(record, tuple) or not len(record):
         raise ValueError("result has no history: it was solved directly")
     ax, steps = _axes(ax), np.arange(1, len(record) + 1)
     for name in ("residual_norm", "solution_norm", "step_norm"):
         ax.semilogy(steps, getattr(record, name), label=name.replace("_", " "))
-    ax.axvline(min(result.iterations, len(record)), color="C3", linestyle="--", label="returned")
+    ax.axvline(min(int(result.iterations), len(record)), color="C3", linestyle="--", label="returned")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="step", ylabel="norm", title="Convergence")
     ax.legend()
@@ -243,10 +250,10 @@ def summary(
 
     Panels that the result has nothing for are left out. `ax` must have one axes for each panel.
     """
-    panels: list[Any] = [solution]
+    panels: list[Callable[..., object]] = [solution]
     if shape is not None:
         panels = [lambda result, ax: image(result, shape, ax=ax).set_title("Solution")]
-    if _single(result).choice is not None and len(result.choice.grid):
+    if isinstance(choice := _single(result).choice, Choice) and len(choice.grid):
         panels += [rule_curve, lcurve]
     panels += [history] * (len(result.history) > 0)
     if ax is None:

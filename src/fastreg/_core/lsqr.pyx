@@ -64,7 +64,8 @@ cdef class Lsqr:
     """The iterates for the first len(lam) problems of a process, each with its own damping.
 
     `history[c, j]` holds, for unit data and after j steps: the residual norm, the solution norm,
-    the step norm, and the relative error that the stopping test "converged" compares with rtol.
+    the step norm, an error, and the norm of the gradient. With damping that error bounds the
+    relative error of x; without, it is the gradient over the norms of A and of the residual.
     A problem is left alone once `running` is cleared for it.
     """
 
@@ -83,18 +84,19 @@ cdef class Lsqr:
         self.running = process.running[:count].copy()
         self.lengths = np.zeros(count, np.intp)
         self.states = np.empty(count * sizeof(Givens) // sizeof(double))
-        self.history = np.zeros((count, 32, 4))
+        self.history = np.zeros((count, 32, 5))
         for c in range(count):
             (<Givens*> self.states.data)[c] = Givens(process.entry(c, 0)[1], 1, 0, 0, 0, 0, 1)
             self.record(c, 0)[0] = 1
             self.record(c, 0)[3] = process.runs(c)
+            self.record(c, 0)[4] = process.entry(c, 0)[1] / process.scale
 
     cdef double* record(self, Py_ssize_t c, Py_ssize_t j) noexcept:
-        return <double*> self.history.data + 4 * (c * self.history.shape[1] + j)
+        return <double*> self.history.data + 5 * (c * self.history.shape[1] + j)
 
     def solutions(self):
-        """A copy of the current iterates, for unit data."""
-        return self.x * self.process.scale
+        """Copies of the iterates, for unit data. With a covariance C, x is C times these."""
+        return self.dual_x * self.process.scale
 
     def advance(self, Py_ssize_t steps):
         """Take up to `steps` steps."""
@@ -136,8 +138,8 @@ cdef class Lsqr:
         cdef double* record = self.record(c, gk.steps)
         record[0] = sqrt(max(stacked - lam * size, 0) * (stacked + lam * size))
         record[1], record[2] = size * gk.scale, step * gk.scale
-        # With damping, gradient / lam^2 bounds the error of x. Without, only backward errors.
-        record[3] = gradient / (lam * lam * size) if lam else min(stationary, stacked)
+        record[3] = gradient / (lam * lam * size) if lam else stationary
+        record[4] = gradient / gk.scale
         (<Py_ssize_t*> self.lengths.data)[c] = gk.steps
         # Past a gradient at rounding level, further steps could only amplify the null space.
         if stationary <= gk.epsilon:

@@ -4,31 +4,40 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
+from fastreg import _plan as plan
 from fastreg._checks import Array, Seed
 from fastreg._diagnostics.estimate import Estimate
-from fastreg._diagnostics.exact import Exact
+from fastreg._diagnostics.exact import Exact, Pivoted, Spectral
 from fastreg._diagnostics.probed import Probed
 from fastreg._docs import documented
-from fastreg._maps.intake import as_matrix
 from fastreg._maps.rows import collective, norm, rows_of
-from fastreg._methods.direct.decomposition import Decomposition, physical_memory, too_large
 from fastreg._methods.direct.expansion import Expansion
 from fastreg._methods.direct.truncation import truncate
-from fastreg._methods.krylov.least_squares import least_squares
-from fastreg._methods.krylov.process import Settings
-from fastreg._problem.problem import Problem, pose
-from fastreg._result import Result, assemble
+from fastreg._methods.job import Job
+from fastreg._pose.job import Lam, read_k, read_lam, warn_idle
+from fastreg._pose.penalties import read_matrix
+from fastreg._pose.problem import pose, require_direct, shape_of
+from fastreg._problem.problem import Problem
+from fastreg._problem.settings import Settings
+from fastreg._records.choice import Choice
+from fastreg._records.result import Result
 from fastreg._rules.automatic import Auto
-from fastreg._rules.choose import Lam, parse_lam
+from fastreg._rules.base import StepRule
 from fastreg._rules.posterior import Posterior
-from fastreg._solvers.tikhonov import MOST_DIRECT_WORK, takes_direct_path
+from fastreg._rules.selectors import ByRule, Fixed, Selector
+from fastreg._run import solve
+from fastreg._typing import MatrixLike
 
+PROBES = 64
+COPIES = 3  # of a full matrix, which building it may hold at once
+NO_NOISE = "b can be fitted exactly, so it shows no noise level: give sigma"
 INSTEAD = "Use resolution_diagonal(), point_spread(j), std() or effective_parameters()."
 
 
@@ -45,69 +54,112 @@ class Diagnostics:
     """
 
     def __init__(
-        self, problem: Problem, lam: Any, k: Any, direct: bool, obstacle: str | None, probing: Any
+        self,
+        problem: Problem,
+        source: Selector | int | StepRule,
+        direct: bool,
+        probes: int,
+        seed: int,
+        residual_norm: float | None = None,
     ) -> None:
-        self._problem, self._model, self._obstacle = problem, problem.model, obstacle
-        self._direct, self._probing, self._kept = direct, probing, None
-        if k is not None:
-            self.lam, self._kept = 0.0, assemble([truncate(self._data, k)], True).iterations
-        elif callable(lam):
-            self.lam = self._solve(lam).lam
+        self._problem, self._model, self._direct = problem, problem.model, direct
+        self._probes, self._seed, self._residual_norm = probes, seed, residual_norm
+        self.lam, self._kept = 0.0, None
+        if not isinstance(source, Selector):
+            job = Job(self._data.problem, (Fixed(0.0),), "direct")
+            apply, parts = functools.partial(truncate, k=source), self._data.parts
+            result = solve([job], functools.partial(plan.filtering, apply=apply, parts=parts))
+            self._kept = int(np.max(result.iterations))
         else:
-            self.lam = float(lam[0])
+            self.lam = source.lam if source.rule is None else self._choose(source).value
 
-    def _solve(self, rule: Any) -> Result:
+    def _choose(self, selector: Selector) -> Choice:
+        job = Job(self._problem, (selector,), "krylov", settings=Settings(rng=self._seed))
+        planner: plan.Planner = plan.first_route
         if self._direct:
-            return assemble([self._data.tikhonov(rule)], True)
-        settings = Settings(rng=self._probing[1])
-        return assemble(least_squares(self._problem, rule, "converged", settings), True)
+            job = job._replace(problem=self._data.problem)
+            planner = functools.partial(plan.spectral, parts=self._data.parts)
+        choice = solve([job], planner).choice
+        assert choice is not None
+        return choice if isinstance(choice, Choice) else choice[0]
+
+    @functools.cached_property
+    def _assembled(self) -> Problem:
+        return plan.for_spectrum(self._problem)
 
     @functools.cached_property
     def _data(self) -> Expansion:
-        return Expansion(Decomposition.of(self._model), self._problem, 0)
+        return Expansion(plan.decompose(self._assembled), self._assembled, 0)
+
+    @property
+    def _filters(self) -> Array:
+        parts = self._data.parts
+        if self._kept is None:
+            return parts.tikhonov_filters(self.lam)
+        return (np.arange(len(parts.s)) < self._kept).astype(float)
 
     @functools.cached_property
     def _exact(self) -> Exact:
-        parts = self._data.parts
-        filters = parts.tikhonov_filters(self.lam)
-        if self._kept is not None:
-            filters = (np.arange(len(parts.s)) < self._kept).astype(float)
-        return Exact(self._model, parts, filters, self.lam)
+        if self._kept is None and plan.is_uneven(self._assembled):
+            return Pivoted(self._assembled, self.lam)
+        return Spectral(self._assembled.model, self._data.parts, self._filters, self.lam)
 
     @functools.cached_property
     def _measures(self) -> Exact | Probed:
-        return self._exact if self._direct else Probed(self._problem, self.lam, *self._probing)
+        if self._direct:
+            return self._exact
+        return Probed(self._problem, self.lam, self._probes, self._seed)
 
     def _full(self, what: str, size: int) -> Exact:
-        gigabytes = 8e-9 * size * size
-        if self._obstacle or 3e9 * gigabytes > physical_memory():
-            reason = self._obstacle or f"it takes {gigabytes:.0f} GB"
+        reason, size_in_bytes = None, 8 * size * size
+        if not self._direct:
+            reason = plan.obstacle_of(self._problem)
+            if not (reason or plan.is_quick_to_factorize(self._problem)):
+                reason = "the factorization behind it is too slow to start without method='direct'"
+        if reason or COPIES * size_in_bytes > plan.physical_memory():
+            reason = reason or f"it takes {size_in_bytes / 1e9:.0f} GB"
             raise ValueError(f"{what} is a full {size} x {size} matrix, and {reason}. {INSTEAD}")
         return self._exact
 
-    def _typed(self, value: Any) -> Array:
-        dtype = self._model.dtype
+    def _typed(self, value: ArrayLike) -> Array:
+        dtype = self._problem.dtype
         return np.asarray(value, dtype if np.iscomplexobj(value) else np.finfo(dtype).dtype)
 
-    def _estimate(self, value: Any, error: Any) -> Estimate:
+    def _estimate(self, value: ArrayLike, error: ArrayLike) -> Estimate:
         return Estimate(self._typed(value), error)
 
     @functools.cached_property
     def sigma(self) -> float:
-        """The standard deviation of the weighted noise: 1 if `sigma` was given, or estimated."""
+        """The standard deviation of the weighted noise: 1 if `sigma` was given, or estimated.
+
+        For a plain fit the estimate is the residual norm over the root of ``m - rank``.
+        """
         stated = self._problem.noise(0)
         if stated is not None:
             return stated / math.sqrt(self._model.m)
-        if not any(self._model.rows.gather(bool(self._problem.rhs.any()))):
+        if self._residual_norm is not None:
+            return self._from_residual(self._residual_norm)
+        if not any(self._model.rows.gather(bool(self._problem.data.b.any()))):
             raise ValueError("this needs a noise level: give diagnose sigma, noise_norm or b")
+        if not self.lam and self._kept is None and self._model.m > self._model.n:
+            job = Job(self._problem, (Fixed(0.0),), "direct" if self._direct else "krylov")
+            return self._from_residual(float(np.max(solve([job]).residual_norm)))
         if not self._direct:
-            return self._solve(Auto()).choice.sigma
+            return self._choose(ByRule(Auto())).sigma or 0.0
         view = self._data.view
         if view.spectrum.power.any() and (posterior := Posterior(view)).visible:
             return posterior.sigma
         if view.spectrum.spare < 1:
-            raise ValueError("b can be fitted exactly, so it shows no noise level: give sigma")
+            raise ValueError(NO_NOISE)
         return self._data.rest / math.sqrt(view.spectrum.spare)
+
+    def _from_residual(self, residual_norm: float) -> float:
+        """The classical estimate: the residual norm over the root of its degrees of freedom."""
+        fitted = self._model.n if not (self._direct or self.lam) else self._measures.parameters()[0]
+        freedom = self._model.m - float(fitted)
+        if freedom < 1:
+            raise ValueError(NO_NOISE)
+        return residual_norm / math.sqrt(freedom)
 
     def resolution(self) -> Array:
         """The n x n matrix ``R = H A``, which maps the true model to the expected estimate."""
@@ -131,8 +183,8 @@ class Diagnostics:
 
     def filter_factors(self) -> tuple[Array, Array]:
         """The (generalized) singular values, and the share of each component that is kept."""
-        exact = self._full("the factorization", min(self._model.m, self._model.n))
-        return exact.parts.s.copy(), exact.filters.copy()
+        self._full("the factorization", min(self._model.m, self._model.n))
+        return self._data.parts.s.copy(), self._filters
 
     def std(self, *, posterior: bool = False) -> Estimate:
         """The roots of the diagonal of `covariance`, or of `posterior_covariance`."""
@@ -140,7 +192,8 @@ class Diagnostics:
         variances, error = self._measures.variances(posterior)
         roots = np.sqrt(np.maximum(variances, 0))
         return self._estimate(
-            sigma * roots, sigma * error / (2 * np.maximum(roots, error**0.5) + 1e-300)
+            sigma * roots,
+            sigma * error / (2 * np.maximum(roots, error**0.5) + np.finfo(float).tiny),
         )
 
     def resolution_diagonal(self) -> Estimate:
@@ -163,7 +216,7 @@ class Diagnostics:
     def expectation(self, x_true: ArrayLike) -> Array:
         """The mean of x over the noise: ``prior + R (x_true - prior)``."""
         truth = checks.vector("x_true", x_true, self._model.n, real=self._model.dtype.kind != "c")
-        prior = 0 if self._problem.prior is None else self._problem.prior[0]
+        prior = self._problem.prior(0)
         return self._typed(prior + self._measures.blur((truth - prior)[None])[0])
 
     def mean_squared_error(self, x_true: ArrayLike) -> Estimate:
@@ -173,22 +226,27 @@ class Diagnostics:
         return self._estimate(variance + bias**2, error)
 
 
+def _linearized(L: MatrixLike | None, slope: Array) -> MatrixLike:
+    """The penalty on small changes of x, where L acts on a transformed model."""
+    return read_matrix(L, len(slope)).csr() @ scipy.sparse.diags_array(1 / slope)
+
+
 @collective
 @documented
 def diagnose(
-    A: Any,
+    A: MatrixLike | Result,
     lam: Lam | None = None,
     *,
     k: int | str | None = None,
     b: ArrayLike | None = None,
-    L: Any = None,
-    prior_covariance: Any = None,
+    L: MatrixLike | None = None,
+    prior_covariance: MatrixLike | None = None,
     prior: ArrayLike | None = None,
-    sigma: Any = None,
-    weights: Any = None,
+    sigma: MatrixLike | None = None,
+    weights: MatrixLike | None = None,
     noise_norm: float | None = None,
     method: Literal["auto", "direct", "krylov"] = "auto",
-    probes: int = 64,
+    probes: int = PROBES,
     rng: Seed = 0,
 ) -> Diagnostics:
     """How far to trust the estimate of `tikhonov` at lam, or of `tsvd` at k.
@@ -198,7 +256,8 @@ def diagnose(
     Parameters
     ----------
     A : array_like, sparse matrix, operator or Result
-        The result of `gauss_newton` stands for its final Jacobian, and its lam.
+        The result of `gauss_newton` stands for its final Jacobian, its lam and its residual.
+        Under a `transform`, the measures are those of the physical x.
     lam : float, str or rule
         0 gives least squares or the minimum-norm solution. A rule needs `b`.
     k : int or str, optional
@@ -226,32 +285,43 @@ def diagnose(
     >>> fr.diagnose(np.diag([1, 2, 4]), 0, sigma=1).covariance().diagonal()
     array([1.    , 0.25  , 0.0625])
     """
+    residual_norm = None
     if isinstance(A, Result):
         if A.jacobian is None or A.x.ndim > 1 or b is not None:
             raise ValueError(
                 "A as a result must come from gauss_newton on one vector, and takes no b. "
                 "For a linear problem, pass the matrix and result.lam."
             )
-        if sigma is None and noise_norm is None and A.choice is not None:
+        if sigma is None and noise_norm is None and isinstance(A.choice, Choice):
             noise_norm = A.choice.noise_norm
-        A, lam = A.jacobian, A.lam if lam is None and k is None else lam
+        residual_norm = float(np.max(A.residual_norm))
+        if A.transform_slope is not None:
+            L = _linearized(L, A.transform_slope)
+        lam = A.lam if lam is None and k is None else lam
+        A = A.jacobian
     if (lam is None) == (k is None):
         raise ValueError("give either lam or, for truncation, k")
-    if b is None and any(isinstance(given, str) or callable(given) for given in (lam, k)):
-        raise ValueError("a rule for lam or k needs the data: give b")
-    direct = takes_direct_path("direct" if k is not None else method, A, L, prior_covariance)
-    obstacle = None if direct else too_large(A, L, prior_covariance)
-    shape = (A.local if rows_of(A).split else as_matrix("A", A)).shape
-    if not (direct or obstacle) and math.prod(shape) * min(shape) > MOST_DIRECT_WORK:
-        obstacle = "the factorization behind it is too slow to start without method='direct'"
-    posed = {"L": L, "prior_covariance": prior_covariance, "sigma": sigma, "weights": weights}
-    data = np.zeros(shape[0], np.float32) if b is None else b
-    problem = pose(A, data, prior=prior, noise_norm=noise_norm, **posed)[0]
-    if problem.data.width > 1:
+    checks.option("method", method, ("auto", "direct", "krylov"))
+    if k is not None or method == "direct":
+        require_direct(A, L, prior_covariance)
+        warn_idle("on the direct path, which is exact", probes=probes != PROBES)
+    problems = pose(
+        A,
+        np.zeros(shape_of(A)[0], np.float32) if b is None else b,
+        L=L,
+        prior_covariance=prior_covariance,
+        prior=prior,
+        sigma=sigma,
+        weights=weights,
+        noise_norm=noise_norm,
+    )
+    if len(problems) > 1 or (problem := problems[0]).count > 1:
         raise ValueError("b must be one vector here")
-    if b is None:
-        problem.rhs = np.zeros_like(problem.rhs)
+    source = read_lam(lam, problem, 1)[0] if k is None else read_k(k, problem, 1)[0]
+    if b is None and isinstance(source, ByRule | StepRule):
+        raise ValueError("a rule for lam or k needs the data: give b")
     seed = rows_of(A).gather(int(checks.generator(rng).integers(2**63)))[0]
-    probing = checks.integer("probes", probes, 2), seed
-    parsed = None if lam is None else parse_lam(lam, problem)
-    return Diagnostics(problem, parsed, k, direct, obstacle, probing)
+    direct = k is not None or plan.is_direct(problem, method)
+    return Diagnostics(
+        problem, source, direct, checks.integer("probes", probes, 2), seed, residual_norm
+    )

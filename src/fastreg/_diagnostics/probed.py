@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from fastreg._checks import Array
 from fastreg._diagnostics.estimate import sample_mean
 from fastreg._diagnostics.exact import NO_POSTERIOR
-from fastreg._methods.krylov.bidiagonal import Bidiagonal
-from fastreg._methods.krylov.iterate import Iteration
-from fastreg._methods.krylov.least_squares import least_squares
-from fastreg._methods.krylov.process import Settings
-from fastreg._methods.krylov.system import Stacked
+from fastreg._maps.maps import Identity
+from fastreg._methods.job import Job
 from fastreg._problem.problem import Problem
-from fastreg._result import Result, assemble
+from fastreg._problem.settings import Settings
+from fastreg._problem.terms import Term
+from fastreg._rules.selectors import Fixed
+from fastreg._run import solve
 
 BLOCK = 16  # right-hand sides that are solved together
+ROUGH = Settings(rtol=3e-3)  # far below the sampling error
 
 
 class Probed:
@@ -27,12 +29,9 @@ class Probed:
     def __init__(self, problem: Problem, lam: float, probes: int, seed: int) -> None:
         self.problem, self.model = problem, problem.model
         self.lam, self.probes, self.seed = lam, probes, seed
-        # Far below the sampling error. With L or without lam, this is only a backward error.
-        self.rough = Settings(rtol=3e-3 if self.model.L is None and lam else 1e-6)
 
     def _solve(self, rhs: Array, settings: Settings) -> Array:
-        lams = np.full(len(rhs), self.lam)
-        return _solutions(least_squares(self.problem.with_rhs(rhs), lams, "converged", settings))
+        return _solutions(self.problem.with_rhs(rhs), self.lam, settings)
 
     def _sample(self, draw: Callable[[int, np.random.Generator], Array]) -> Array:
         rng = np.random.default_rng(self.seed)
@@ -51,7 +50,7 @@ class Probed:
 
         def draw(count: int, rng: np.random.Generator) -> Array:
             z = self._signs(count, self.model.n, rng)
-            return (z * self._solve(self.model.forward(z), self.rough)).real
+            return (z * self._solve(self.model.forward(z), ROUGH)).real
 
         return self._sample(draw)
 
@@ -59,25 +58,25 @@ class Probed:
     def _noise_samples(self) -> Array:
         """The squared solutions for white noise."""
         return self._sample(
-            lambda count, rng: (
-                abs(self._solve(self.model.random_signs(count, rng), self.rough)) ** 2
-            )
+            lambda count, rng: abs(self._solve(self.model.random_signs(count, rng), ROUGH)) ** 2
         )
 
     def _posterior_draw(self, count: int, rng: np.random.Generator) -> Array:
         model = self.model
-        if model.covariance is not None:  # the posterior is (I - R) C / lam^2
+        if self.problem.covariance is not None:  # the posterior is (I - R) C / lam^2
             z = self._signs(count, model.n, rng)
-            spread = model.covariance.forward(z)
-            unresolved = spread - self._solve(model.forward(spread), self.rough)
+            spread = self.problem.covariance.forward(z)
+            unresolved = spread - self._solve(model.forward(spread), ROUGH)
             return (z * unresolved).real / self.lam**2
         # White noise in the data and in the penalty's rows gives a draw from the posterior.
-        lams = np.full(count, self.lam)
-        system = Stacked(self.problem.with_rhs(model.random_signs(count, rng)), lams, None)
-        below = self._signs(count, model.penalty.shape[0], rng)
-        system.rhs = model.join(system.problem.rhs, below)
-        process = Bidiagonal(system, Settings(rtol=1e-6), 0 * lams, converging=True)
-        return abs(_solutions(Iteration(process, lams, "converged").run())) ** 2
+        penalty, data = self.problem.penalty, model.random_signs(count, rng)
+        rhs = model.join(data, self._signs(count, penalty.shape[0], rng))
+        gain = model.join(model.gain, np.full((1, penalty.shape[0]), self.lam))
+        rows = model.m + penalty.shape[0]
+        stacked = replace(model, bare=model.stacked(penalty), W=None, gain=gain, m=rows)
+        plain_norm = (Term(Identity(model.n, model.dtype)),)
+        problem = replace(self.problem, model=stacked, terms=plain_norm)
+        return abs(_solutions(problem.with_rhs(rhs), 0.0, ROUGH)) ** 2
 
     def resolution_diagonal(self) -> tuple[Array, Array]:
         return sample_mean(self._resolution_samples)
@@ -94,5 +93,5 @@ class Probed:
         return sample_mean(self._noise_samples.sum(axis=1))
 
 
-def _solutions(results: list[Result]) -> Array:
-    return assemble(results, single=False).x.T
+def _solutions(problem: Problem, lam: float, settings: Settings) -> Array:
+    return solve([Job(problem, (Fixed(lam),) * problem.count, "krylov", settings=settings)]).x.T

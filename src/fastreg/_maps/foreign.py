@@ -9,7 +9,10 @@ import numpy as np
 
 from fastreg import _checks as checks
 from fastreg._checks import Array
-from fastreg._maps.maps import Functions, Map
+from fastreg._maps.maps import Functions, Map, Tally
+from fastreg._typing import DType
+
+SAME_PRODUCT = 1e-4  # matmat and matvec may differ by this much, as they do in single precision
 
 
 class Foreign(Functions):
@@ -18,14 +21,23 @@ class Foreign(Functions):
     def __init__(self, name: str, operator: Any, shape: tuple[int, int]) -> None:
         self.name, self.operator, self.shape = name, operator, shape
         self.takes_blocks: dict[str, bool] = {}
+        self.tally = Tally()
         dtype = getattr(operator, "dtype", None)
+        self.typed_by_product = dtype is None
         if dtype is None:
             dtype = np.asarray(operator.matvec(np.zeros(shape[1]))).dtype
         self.dtype = checks.floating(name, np.dtype(dtype))
 
-    def converted(self, dtype: np.dtype[Any]) -> Map:
+    def converted(self, dtype: DType) -> Map:
         other = copy.copy(self)
         other.dtype = dtype
+        return other
+
+    def counted(self, tally: Tally) -> Map:
+        """It counts its own calls, since it makes some that no solver asked for."""
+        other = copy.copy(self)
+        other.tally = tally
+        tally.products += self.typed_by_product
         return other
 
     def apply(self, x: Array) -> Array:
@@ -54,28 +66,35 @@ class Foreign(Functions):
         return float(abs(np.vdot(y, ax) - np.vdot(ay, x)) / typical) if typical else 0.0
 
     def _products(self, single: str, several: str, block: Array, size: int) -> Array:
-        def one(vector: Array) -> Array:
-            return self._checked(single, getattr(self.operator, single)(vector.copy()), size, 1)
+        if len(block) > 1 and several not in self.takes_blocks:
+            self.takes_blocks[several] = self._agree(single, several, block.shape[1], size)
+        if len(block) > 1 and self.takes_blocks[several]:
+            return self._call(several, block.T, size)
+        return np.vstack([self._call(single, vector, size) for vector in block])
 
-        if len(block) > 1 and self.takes_blocks.get(several, hasattr(self.operator, several)):
-            try:
-                product = getattr(self.operator, several)(block.T.copy())
-            except Exception:
-                if several in self.takes_blocks:
-                    raise
-                self.takes_blocks[several] = False
-            else:
-                products = self._checked(several, product, size, len(block))
-                # SciPy invents matmat from a matvec that may mistake columns: try it once.
-                if several not in self.takes_blocks:
-                    last = one(block[-1])
-                    error = np.abs(last - products[-1]).max()
-                    self.takes_blocks[several] = bool(error <= 1e-4 * np.abs(last).max())
-                if self.takes_blocks[several]:
-                    return products
-        return np.vstack([one(vector) for vector in block])
+    def _agree(self, single: str, several: str, length: int, size: int) -> bool:
+        """Whether the product with a block is that with its vectors.
 
-    def _checked(self, method: str, product: Any, size: int, count: int) -> Array:
+        SciPy invents a matmat from any matvec. That goes wrong if the matvec mistakes a column
+        for a vector, or returns the same buffer every time, which only the last column survives.
+        """
+        if not hasattr(self.operator, several):
+            return False
+        pair = np.random.default_rng(0).standard_normal((2, length)).astype(self.dtype)
+        alone = self._call(single, pair[0], size)[0]
+        try:
+            together = self._call(several, pair.T, size)[0]
+        except Exception:
+            return False
+        return bool(np.abs(together - alone).max() <= SAME_PRODUCT * np.abs(alone).max())
+
+    def _call(self, method: str, operand: Array, size: int) -> Array:
+        count = 1 if operand.ndim == 1 else operand.shape[1]
+        product = getattr(self.operator, method)(operand.copy())
+        self.tally.products += count
+        return self._checked(method, product, size, count)
+
+    def _checked(self, method: str, product: object, size: int, count: int) -> Array:
         source, array = f"{self.name}.{method}", np.asarray(product)
         if array.size != size * count:
             raise ValueError(f"{source} returned shape {array.shape}; expected {size} rows")

@@ -15,6 +15,22 @@ from fastreg._maps.foreign import Foreign
 from fastreg._maps.maps import Map, Zero
 from fastreg._maps.matrices import Sparse, checked_sparse, dense_map
 from fastreg._maps.rows import SplitMatrix
+from fastreg._typing import DType
+
+
+class Typed:
+    """One map for vectors of any type. A wider one is set up once, when first needed."""
+
+    def __init__(self, linear: Map) -> None:
+        self.dtype, self.maps = linear.dtype, {linear.dtype: linear}
+
+    def __call__(self, dtype: DType) -> Map:
+        dtype = np.result_type(self.dtype, checks.floating("x", dtype))
+        if dtype not in self.maps:
+            wider = self.maps[self.dtype].astype(dtype)
+            wider.expect(checks.BLAS_LIMIT)
+            self.maps.setdefault(dtype, wider)
+        return self.maps[dtype]
 
 
 class Prepared(LinearOperator):
@@ -22,22 +38,13 @@ class Prepared(LinearOperator):
 
     def __init__(self, linear: Map) -> None:
         super().__init__(linear.dtype, linear.shape)
-        self._maps = {linear.dtype: linear}
-
-    def _map(self, dtype: Any) -> Map:
-        """The map for vectors of this type. A wider one is set up once, when first needed."""
-        dtype = np.result_type(self.dtype, checks.floating("x", np.dtype(dtype)))
-        if dtype not in self._maps:
-            wider = self._maps[self.dtype].astype(dtype)
-            wider.expect(checks.BLAS_LIMIT)
-            self._maps.setdefault(dtype, wider)
-        return self._maps[dtype]
+        self.map_for = Typed(linear)
 
     def _matmat(self, X: Array) -> Array:
-        return self._map(X.dtype).forward(np.asarray(X).T).T
+        return self.map_for(X.dtype).forward(np.asarray(X).T).T
 
     def _rmatmat(self, Y: Array) -> Array:
-        return self._map(Y.dtype).adjoint(np.asarray(Y).T).T
+        return self.map_for(Y.dtype).adjoint(np.asarray(Y).T).T
 
     def _matvec(self, x: Array) -> Array:
         return self._matmat(x.reshape(-1, 1))
@@ -77,7 +84,7 @@ def as_map(name: str, value: Any, *, empty: bool = False) -> Map:
             )
         return dense_map(name, value)
     if isinstance(value, Prepared):
-        return value._map(value.dtype)
+        return value.map_for(value.dtype)
     if scipy.sparse.issparse(value):
         matrix = checked_sparse(name, value)
         return Sparse(matrix) if matrix.nnz else Zero(shape, matrix.dtype)

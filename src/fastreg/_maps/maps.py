@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from fastreg._checks import Array, plain
+from fastreg._typing import DType
+
+BLOCK = 64  # unit vectors at a time, so that assembling a sparse operator takes little memory
+
+
+class Tally:
+    """The number of vectors that have been multiplied by a map or by its adjoint."""
+
+    def __init__(self) -> None:
+        self.products = 0
 
 
 class Map:
@@ -18,21 +30,24 @@ class Map:
     """
 
     shape: tuple[int, int]
-    dtype: np.dtype[Any]
+    dtype: DType
     entries: int | None = None
-    matrix: Any = None
+    matrix: Any = None  # its buffers may be the caller's own: for SciPy's operations take `csr()`
+    is_identity = False
 
     def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
         raise NotImplementedError
 
     def forward(self, x: Array, gain: Array | None = None) -> Array:
         y = np.zeros((len(x), self.shape[0]), self.dtype)
-        self.run(plain(x, self.dtype), y, gain, None)
+        if len(x):  # the kernels, like many operators, take at least one vector
+            self.run(plain(x, self.dtype), y, gain, None)
         return y
 
     def adjoint(self, y: Array, gain: Array | None = None) -> Array:
         z = np.empty((len(y), self.shape[1]), self.dtype)
-        self.run(None, plain(y, self.dtype), gain, z)
+        if len(y):
+            self.run(None, plain(y, self.dtype), gain, z)
         return z
 
     def sweep(self, x: Array, y: Array, gain: Array | None = None) -> Array:
@@ -44,7 +59,7 @@ class Map:
     def expect(self, passes: int) -> None:
         """Hear how many passes will follow, and make any set-up that they would repay."""
 
-    def astype(self, dtype: np.dtype[Any]) -> Map:
+    def astype(self, dtype: DType) -> Map:
         """The same map on vectors of another type; never from complex to real."""
         if dtype == self.dtype:
             return self
@@ -52,8 +67,33 @@ class Map:
             return Complexified(self.astype(np.finfo(dtype).dtype))
         return self.converted(dtype)
 
-    def converted(self, dtype: np.dtype[Any]) -> Map:
+    def converted(self, dtype: DType) -> Map:
         return Functions(self.shape, dtype, self.forward, self.adjoint)
+
+    def counted(self, tally: Tally) -> Map:
+        """The same map, with its products added to the tally."""
+        return Counted(self, tally)
+
+    @property
+    def is_array(self) -> bool:
+        return isinstance(self.matrix, np.ndarray)
+
+    @property
+    def row_span(self) -> float:
+        """The most columns from one end of a row to the other, where that is cheap to tell."""
+        return row_span(self.matrix) if getattr(self.matrix, "format", "") == "csr" else math.inf
+
+    def csr(self) -> scipy.sparse.csr_array:
+        """A copy of our own in canonical form, which SciPy may sort or change in place."""
+        matrix, n = self.matrix, self.shape[1]
+        if matrix is None:
+            units = (np.eye(min(BLOCK, n - j), n, j, self.dtype) for j in range(0, n, BLOCK))
+            columns = [scipy.sparse.csr_array(self.forward(block)) for block in units]
+            matrix = scipy.sparse.vstack(columns).T
+        matrix = scipy.sparse.csr_array(matrix, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
 
     def dense(self) -> Array:
         """The map as an array, which may be the caller's own."""
@@ -65,13 +105,40 @@ class Map:
         return self.forward(np.eye(n, dtype=self.dtype)).T
 
 
+def row_span(matrix: scipy.sparse.csr_array) -> int:
+    """The most columns from one end of a row to the other."""
+    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
+    last, first = (end.reduceat(matrix.indices, starts) for end in (np.maximum, np.minimum))
+    return int((last - first).max()) + 1
+
+
+class Counted(Map):
+    def __init__(self, linear: Map, tally: Tally) -> None:
+        self.linear, self.tally = linear, tally
+        self.shape, self.dtype = linear.shape, linear.dtype
+        self.entries, self.matrix = linear.entries, linear.matrix
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        self.tally.products += len(y) if x is None or z is None else 2 * len(y)
+        self.linear.run(x, y, gain, z)
+
+    def expect(self, passes: int) -> None:
+        self.linear.expect(passes)
+
+    def astype(self, dtype: DType) -> Map:
+        return self if dtype == self.dtype else Counted(self.linear.astype(dtype), self.tally)
+
+    def counted(self, tally: Tally) -> Map:
+        return Counted(self.linear, tally)
+
+
 class Functions(Map):
     """A map given by two functions of blocks."""
 
     def __init__(
         self,
         shape: tuple[int, int],
-        dtype: np.dtype[Any],
+        dtype: DType,
         apply: Callable[[Array], Array],
         apply_adjoint: Callable[[Array], Array],
     ) -> None:
@@ -153,15 +220,38 @@ class Zero(Map):
 
     entries = 0
 
-    def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
+    def __init__(self, shape: tuple[int, int], dtype: DType) -> None:
         self.shape, self.dtype = shape, dtype
 
     def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
         if z is not None:
             z.fill(0)
 
+    def converted(self, dtype: DType) -> Map:
+        return Zero(self.shape, dtype)
 
-def identity(size: int, dtype: np.dtype[Any]) -> Map:
-    unit = Functions((size, size), dtype, lambda x: x, lambda y: y)
-    unit.entries = size
-    return unit
+
+class Identity(Map):
+    is_identity = True
+
+    def __init__(self, size: int, dtype: DType) -> None:
+        self.shape, self.dtype, self.entries = (size, size), dtype, size
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        if x is not None:
+            y += x if gain is None else gain * x
+        if z is not None:
+            z[:] = y if gain is None else gain * y
+
+    def astype(self, dtype: DType) -> Map:
+        return Identity(self.shape[0], dtype)
+
+    @property
+    def row_span(self) -> float:
+        return 1
+
+    def csr(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.eye_array(self.shape[0], format="csr")
+
+    def dense(self) -> Array:
+        return np.eye(self.shape[0], dtype=self.dtype)

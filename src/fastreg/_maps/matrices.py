@@ -14,11 +14,16 @@ from fastreg._checks import Array
 from fastreg._core import dense, sparse, windows
 from fastreg._maps.maps import Map
 from fastreg._maps.packing import Packed, pack
+from fastreg._typing import DType
 
 # The passes that repay packing, and turning compressed columns into rows before it.
 PACKING_PAYS = 12
 TRANSPOSING_PAYS = 60
-SMALLEST_PACKED = 200_000
+SMALLEST_PACKED = 200_000  # entries; fewer stay in cache in any format
+CACHE_BYTES = 2**21  # a vector longer than this leaves a core's own cache
+SAMPLE = 4096  # consecutive entries that stand for the pattern of a matrix
+LINE = 8  # doubles in a cache line
+SCATTERED = 0.8  # the share of entries that each touch a line of their own
 
 
 class Stored(Map):
@@ -52,8 +57,25 @@ class Dense(Stored):
         if not self.transposed:  # on a small matrix, a Python frame costs as much as a product
             self.run = self.kernel  # type: ignore[method-assign]
 
-    def converted(self, dtype: np.dtype[Any]) -> Map:
+    def converted(self, dtype: DType) -> Map:
         return Dense(self.matrix.astype(dtype))
+
+
+class NumpyDense(Dense):
+    """The same by NumPy's own products.
+
+    Between NumPy's products with large factors, the kernels' threads would fight its BLAS's.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self.dtype, self.entries = matrix, matrix.dtype, matrix.size
+        self.shape = (matrix.shape[0], matrix.shape[1])
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        if x is not None:
+            y += x @ self.matrix.T if gain is None else gain * (x @ self.matrix.T)
+        if z is not None:
+            z[:] = ((y if gain is None else gain * y).conj() @ self.matrix).conj()
 
 
 class Sparse(Stored):
@@ -80,9 +102,9 @@ class Sparse(Stored):
     @functools.cached_property
     def scattered(self) -> bool:
         """Whether entries fall all over a long x, so that x and z at once would spill the cache."""
-        sample = self.matrix.indices[self.matrix.nnz // 2 :][:4096]
-        long = self.shape[1] * self.dtype.itemsize > 2**21
-        return long and len(np.unique(sample >> 3)) > 0.8 * len(sample)
+        sample = self.matrix.indices[self.matrix.nnz // 2 :][:SAMPLE]
+        long = self.shape[1] * self.dtype.itemsize > CACHE_BYTES
+        return long and len(np.unique(sample // LINE)) > SCATTERED * len(sample)
 
     def expect(self, passes: int) -> None:
         enough = TRANSPOSING_PAYS if self.transposed else PACKING_PAYS
@@ -90,7 +112,7 @@ class Sparse(Stored):
             self.settled = True
             self.packed = pack(self.matrix) if self.dtype.kind == "f" else None
 
-    def converted(self, dtype: np.dtype[Any]) -> Map:
+    def converted(self, dtype: DType) -> Map:
         old = self.matrix
         new = Sparse(compressed(old.format, old.data.astype(dtype), old.indices, old.indptr, old))
         new.settled = self.settled and self.packed is None
@@ -104,7 +126,23 @@ def compressed(form: str, data: Array, indices: Array, indptr: Array, like: Any)
     width = indices.dtype if len(data) <= checks.BLAS_LIMIT else np.int64
     matrix.data, matrix.indices = data, indices.astype(width, copy=False)
     matrix.indptr = indptr.astype(width, copy=False)
+    # SciPy sorts in place on many operations. Through these views it cannot reach the caller's.
+    for name in ("data", "indices", "indptr"):
+        view = getattr(matrix, name).view()
+        view.flags.writeable = False
+        setattr(matrix, name, view)
     return matrix
+
+
+def assembled(linear: Map, *, copy: bool = False) -> Map:
+    """The map as an array in double precision. That may be the caller's own, unless `copy`."""
+    wide = np.result_type(linear.dtype, float)
+    if linear.is_identity:
+        return linear.astype(wide)
+    array = linear.dense()
+    wide_entries = np.result_type(array, float)
+    array = array.astype(wide_entries, copy=copy and linear.is_array)
+    return Dense(array if array.flags.forc else np.ascontiguousarray(array)).astype(wide)
 
 
 def dense_map(name: str, array: Array) -> Dense:

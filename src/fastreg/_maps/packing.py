@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from fastreg._checks import Array
 from fastreg._core import windows
 
-SAMPLE_ROWS = 400
+WINDOW, START_BYTES = 4, 4  # fixed by the kernels: the values in a window, and its start's size
+INDEX_BYTES = 4  # of a column index in the compressed rows that the packed copy must beat
+MOST_COLUMNS = 2**29  # so that a place in a layout fits in 32 bits, padding included
+CACHE_LINE = 16  # in single-precision values
+SHORTEST_RUN = 16  # a stride must leave runs this long, and this many, or padding would dominate
+STRIDES = 2  # how many of the commonest gaps between columns are tried as strides
+KEY_BITS = 16  # of each of a row's two ends in its 32-bit Morton key
+# The sizes of the next three are empirical.
+SAMPLE_ROWS = 400  # enough to show the common strides, and cheap if packing is then declined
+LEAST_SHARE = 0.06  # of the entries; a layout that serves fewer does not repay its copy of x
 SHORTEST_ROWS = 24  # a layout costs a copy of x, which shorter rows do not repay
 CHUNK = 20_000_000  # entries between chances for Ctrl-C
 
@@ -25,15 +35,17 @@ class Packed(NamedTuple):
     spare: list[Array]
 
 
-def pack(matrix: Any) -> Packed | None:
+def pack(matrix: scipy.sparse.csr_array | scipy.sparse.csc_array) -> Packed | None:
     """The packed copy of a real CSR or CSC matrix, or None if it would not be the smaller."""
     m, n = matrix.shape
-    if matrix.nnz < SHORTEST_ROWS * max(m, n) or n >= 2**29:
+    if matrix.nnz < SHORTEST_ROWS * max(m, n) or n >= MOST_COLUMNS:
         return None
     matrix = matrix.tocsr()
     indices, indptr = matrix.indices, matrix.indptr.astype(np.int64, copy=False)
-    # Whether a window's four values and start take less room than the entries in it.
-    least_fill = (4 * matrix.data.itemsize + 4) / (matrix.data.itemsize + 4)
+    # A window with more entries than this takes less room than they do in compressed rows.
+    least_fill = (WINDOW * matrix.data.itemsize + START_BYTES) / (
+        matrix.data.itemsize + INDEX_BYTES
+    )
 
     sample = np.unique(np.random.default_rng(0).integers(m, size=SAMPLE_ROWS))
     sizes = np.diff(indptr)
@@ -42,14 +54,14 @@ def pack(matrix: Any) -> Packed | None:
     if sizes[sample].sum() <= least_fill * counts.sum():
         return None
     votes = np.bincount(chosen, sizes[sample], len(layouts))
-    layouts = layouts[votes > 0.06 * votes.sum()]
+    layouts = layouts[votes > LEAST_SHARE * votes.sum()]
 
     chosen, counts = _plan(indices, indptr, np.arange(m), layouts)
     rows = _neighbours_first(indices, indptr, layouts, chosen)
     packed_indptr = np.concatenate([[0], np.cumsum(counts[rows])])
     bounds = np.searchsorted(chosen[rows], np.arange(len(layouts) + 1))
     starts = np.empty(packed_indptr[-1], np.uint32)
-    values = windows.aligned_zeros(4 * len(starts), matrix.dtype)
+    values = windows.aligned_zeros(WINDOW * len(starts), matrix.dtype)
     for layout, first, last in zip(layouts, bounds, bounds[1:]):
         for part in _chunks(first, last, indptr):
             windows.fill(
@@ -63,19 +75,22 @@ def pack(matrix: Any) -> Packed | None:
                 values,
             )
     divisor, q_step, r_step = layouts.T
-    pitch = _padded(int(((n - 1) // divisor * q_step + (divisor - 1) * r_step).max()) + 4)
+    last_places = (n - 1) // divisor * q_step + (divisor - 1) * r_step
+    pitch = _padded(int(last_places.max()) + WINDOW)
     return Packed(values, starts, packed_indptr, rows, layouts, bounds, pitch, [])
 
 
 def _padded(size: int) -> int:
     """An odd number of cache lines, so that neighbouring runs fall in different cache sets."""
-    return (-(-size // 16) | 1) * 16
+    lines = -(-size // CACHE_LINE)  # rounded up
+    return (lines | 1) * CACHE_LINE
 
 
 def _candidates(rows: list[Array], n: int) -> Array:
     """The natural order, and the strides at and beside the commonest gaps between columns."""
     gaps, counts = np.unique(np.concatenate([np.diff(row) for row in rows]), return_counts=True)
-    common = [int(gap) for gap in gaps[np.argsort(-counts)] if 16 <= gap <= n // 16][:2]
+    ranked = gaps[np.argsort(-counts)]
+    common = [int(gap) for gap in ranked if SHORTEST_RUN <= gap <= n // SHORTEST_RUN][:STRIDES]
     width = common[0] if common else n
     strides = dict.fromkeys(gap + shift for gap in common for shift in (0, 1, -1))
     layouts = [(width, _padded(width), 1)] + [(d, 1, _padded(-(-n // d))) for d in strides]
@@ -101,8 +116,9 @@ def _neighbours_first(indices: Array, indptr: Array, layouts: Array, chosen: Arr
     quotient, remainder = np.divmod(ends, divisor)
     across, along = np.where(r_step == 1, [quotient, remainder], [remainder, quotient])
     across = np.where(along[0] <= along[1], across, across[::-1])
-    key = chosen.astype(np.int64) << 32
-    across >>= max(int(across.max()).bit_length() - 16, 0)
+    key = chosen.astype(np.int64) << 2 * KEY_BITS
+    across >>= max(int(across.max()).bit_length() - KEY_BITS, 0)
+    # Spread the bits of each end to every second place, so that the two ends interleave.
     for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
         across = (across | across << shift) & mask
     return np.argsort(key | across[0] << 1 | across[1])  # along Morton's curve

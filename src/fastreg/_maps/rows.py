@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -14,6 +15,8 @@ from fastreg._core.vectors import sum_of_squares
 from fastreg._maps.maps import Map
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+SAFE_SQUARE = 1e280  # within this of one, a sum of squares has lost nothing to the range of doubles
 
 
 class Rows:
@@ -41,10 +44,17 @@ class Rows:
         """The map, changed so that an error in a product reaches every holder."""
         return linear
 
-    def sum(self, value: Any) -> Array:
+    def sum(self, value: Array) -> Array:
         array = np.array(value, order="C") if self.split else value
         self.total(array)
         return array
+
+    def add(self, value: float) -> float:
+        """The sum of one number over the holders of rows."""
+        return float(self.sum(np.array([value], float))[0]) if self.split else float(value)
+
+    def norm(self, vector: Array) -> float:
+        return float(self.norms(vector[None])[0]) if self.split else norm(vector)
 
     def norms(self, block: Array) -> Array:
         """The norms of vectors over the data index."""
@@ -67,10 +77,26 @@ class SplitMatrix:
 def norm(vector: Array) -> float:
     """The 2-norm of a floating-point vector, safe from overflow and underflow."""
     square = sum_of_squares(np.ascontiguousarray(vector))
-    if 1e-280 < square < 1e280:
+    if 1 / SAFE_SQUARE < square < SAFE_SQUARE:
         return math.sqrt(square)
     size = float(np.abs(vector).max(initial=0))
-    return size * float(np.linalg.norm(vector / size)) if 1e-307 < size < math.inf else size
+    return (
+        size * float(np.linalg.norm(vector / size))
+        if sys.float_info.min < size < math.inf
+        else size
+    )
+
+
+def dot(x: Array, y: Array) -> float:
+    """The real inner product, without BLAS, whose threads would spin against the kernels'."""
+    if x.dtype.kind == "c" or y.dtype.kind == "c":
+        return dot(x.real, y.real) + dot(x.imag, y.imag)
+    return float(np.einsum("i,i", x.ravel(), y.ravel(), dtype=float))
+
+
+def power_of_two(size: float) -> float:
+    """A unit near this size, by which division is exact. It is one for a size of zero."""
+    return 2.0 ** min(math.frexp(size)[1], sys.float_info.max_exp - 1)
 
 
 def triangle(matrix: Array) -> Array:
@@ -85,7 +111,7 @@ def norms(block: Array) -> Array:
 SERIAL = Rows()
 
 
-def rows_of(A: Any) -> Rows:
+def rows_of(A: object) -> Rows:
     return A.rows if isinstance(A, SplitMatrix) else SERIAL
 
 

@@ -1,1 +1,1 @@
-"""The problem layer: input is checked here, and weights, prior and penalty are folded in."""
+"""A posed problem, frozen and checked, and the forms in which the methods take it."""

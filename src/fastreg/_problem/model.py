@@ -1,80 +1,101 @@
-"""The operator side of a problem: W A and the penalty, checked and of one type."""
+"""The operator of a problem, with the weights of its rows."""
 
 from __future__ import annotations
 
-import copy
-from typing import Any
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from fastreg import _checks as checks
 from fastreg._checks import Array
-from fastreg._maps.foreign import Foreign
-from fastreg._maps.intake import Prepared, as_map
-from fastreg._maps.maps import Map, Product, Stack, Zero, identity
-from fastreg._maps.matrices import Sparse
-from fastreg._maps.rows import norms, rows_of
-from fastreg._problem.weighting import require_hermitian, weighting
-from fastreg._result import warn
+from fastreg._maps.maps import Counted, Map, Product, Stack, Tally, Zero
+from fastreg._maps.matrices import NumpyDense, assembled
+from fastreg._maps.rows import Rows, dot
+from fastreg._typing import DType
+
+SIZE_PROBES = 3  # random vectors that give the norms of rows or columns to a factor of about two
+HEAVY = 30.0  # times the typical row: chance makes no probed row look that long
 
 
+class RowSizes(NamedTuple):
+    """The geometric mean of the rows' norms, and the factors that bring heavy rows down to it."""
+
+    typical: float
+    total: float  # the Frobenius norm
+    taming: Array | None
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
-    """W A is the map `A` with its rows scaled by `gain`. `m` data carry weight.
+    """W A is the map `A` = W `bare` `lift`, with its rows scaled by `gain`.
 
-    The penalty is the map `L`, or a `covariance`, or with neither the plain norm. `like` is the
-    type of the data, and `others` are types that can make the problem complex but not wider.
+    `m` data carry weight. With a `lift`, the unknowns are z in x - prior = lift z.
     """
 
-    def __init__(
-        self,
-        A: Any,
-        *,
-        L: Any = None,
-        prior_covariance: Any = None,
-        sigma: Any = None,
-        weights: Any = None,
-        mask: Array | None = None,
-        like: Any = np.float32,
-        others: tuple[Any, ...] = (),
-        needs_adjoint: bool = True,
-    ) -> None:
-        self.rows = rows = rows_of(A)
-        given = A.local if rows.split else A
-        linear = as_map("A", given, empty=rows.split)
-        self.length, self.n = linear.shape
-        self.gain, W, self.m = weighting(sigma, weights, mask, self.length)
-        self.L, self.covariance = _penalty(L, prior_covariance, self.n)
-        if W is not None and rows.split:
-            raise ValueError("with a RowBlock, sigma and weights must be scalars or vectors")
-        if needs_adjoint:
-            _test_adjoints(linear, self.L, W)
-        dtype = np.promote_types(linear.dtype, like)
-        parts = [part.dtype for part in (W, self.L, self.covariance) if part is not None]
-        if any(kind.kind == "c" for kind in (*parts, *others)):
-            dtype = np.promote_types(dtype, np.complex64)
-        if rows.split:
-            counts, dtypes, sigmas = zip(*rows.gather((self.m, dtype, sigma is not None)))
-            if len(set(sigmas)) > 1:
-                raise ValueError("sigma must be given on every rank, or on none")
-            self.m, dtype = sum(counts), np.result_type(*dtypes)
-        if self.m == 0:
-            raise ValueError("no data are left: b is all masked, or weights is all zero")
-        self.whitened, self.W = sigma is not None, W
-        self.bare = given._map(dtype) if isinstance(given, Prepared) else linear
-        self._convert(dtype)
+    bare: Map
+    rows: Rows
+    tally: Tally  # of the products with `bare`
+    m: int
+    gain: Array | None = None
+    W: Map | None = None
+    lift: Map | None = None
+    has_adjoint: bool = True
+    is_assembled: bool = False
+    samples_x: bool = False  # whether `bare` is the identity
 
-    def _convert(self, dtype: np.dtype[Any]) -> None:
-        self.dtype = dtype
-        for name in ("bare", "W", "L", "covariance"):
-            if (linear := getattr(self, name)) is not None:
-                setattr(self, name, self.rows.guard(linear.astype(dtype)))
-        self.A = self.bare if self.W is None else Product(self.W, self.bare)
+    @property
+    def A(self) -> Map:
+        lifted = self.bare if self.lift is None else Product(self.bare, self.lift)
+        return lifted if self.W is None else Product(self.W, lifted)
 
-    def astype(self, dtype: np.dtype[Any]) -> Model:
-        other = copy.copy(self)
-        other._convert(dtype)
-        return other
+    @property
+    def n(self) -> int:
+        return (self.bare if self.lift is None else self.lift).shape[1]
+
+    @property
+    def length(self) -> int:
+        """The number of data that this process holds, weighted or not."""
+        return self.bare.shape[0]
+
+    @property
+    def dtype(self) -> DType:
+        return self.bare.dtype
+
+    @property
+    def epsilon(self) -> float:
+        """The rounding unit of the products."""
+        return rounding_unit(self.bare.dtype)
+
+    @property
+    def weighted(self) -> Array | slice:
+        """An index to the data that carry weight."""
+        return slice(None) if self.gain is None else self.gain[0] != 0
+
+    def astype(self, dtype: DType) -> Model:
+        bare, W, lift = (
+            part and self.rows.guard(part.astype(dtype)) for part in (self.bare, self.W, self.lift)
+        )
+        assert bare is not None
+        return replace(self, bare=bare, W=W, lift=lift)
+
+    def assembled(self, *, copy: bool = False) -> Model:
+        """The same from arrays in double precision. Assembling an operator takes its products."""
+        if self.is_assembled:
+            return self
+        bare = assembled(self.bare, copy=copy)
+        if self.bare.entries is not None:  # the products with an operator's copy are not its own
+            bare = bare.counted(self.tally)
+        W = self.W and assembled(self.W, copy=copy)
+        return replace(self, bare=bare, W=W, has_adjoint=True, is_assembled=True)
+
+    def on_numpy(self) -> Model:
+        """An assembled model, with its products in NumPy's BLAS."""
+        bare: Map = NumpyDense(self.bare.matrix).astype(self.dtype)
+        return replace(
+            self, bare=bare.counted(self.tally) if isinstance(self.bare, Counted) else bare
+        )
 
     def weigh(self, data: Array) -> Array:
         """W times vectors over the data."""
@@ -89,28 +110,16 @@ class Model:
         return self.rows.sum(self.A.adjoint(y, self.gain))
 
     def dense(self) -> Array:
-        """W A as an array in double precision, which may be the caller's own."""
+        """W A of an assembled model, as an array that may be the caller's own."""
         matrix = self.bare.dense()
-        matrix = matrix.astype(np.result_type(self.dtype, float), copy=False)
+        if self.lift is not None:
+            matrix = matrix @ self.lift.dense()
         if self.W is not None:
             return self.W.dense() @ matrix
         return matrix if self.gain is None else matrix * self.gain.T
 
-    @property
-    def weighted(self) -> Array | slice:
-        """An index to the data that carry weight."""
-        return slice(None) if self.gain is None else self.gain[0] != 0
-
-    @property
-    def penalty(self) -> Map:
-        return identity(self.n, self.dtype) if self.L is None else self.L
-
-    def penalty_norms(self, x: Array) -> Array:
-        return norms(self.penalty.forward(x))
-
-    def stacked(self, penalty: Map | None = None) -> Map:
-        """A above the penalty, whose rows only the first holder has."""
-        penalty = self.penalty if penalty is None else penalty
+    def stacked(self, penalty: Map) -> Map:
+        """A above a penalty, whose rows only the first holder has."""
         return Stack(self.A, penalty if self.rows.first else Zero((0, self.n), self.dtype))
 
     def join(self, data_part: Array | None, penalty_part: Array) -> Array:
@@ -132,39 +141,46 @@ class Model:
         stream.advance(self.rows.offset(size) * count)
         return np.ascontiguousarray(np.random.Generator(stream).random((size, count)).T)
 
-    def require_real(self, what: str) -> None:
-        if self.dtype.kind == "c":
-            raise TypeError(f"{what} needs real input, but A, b, L or prior is complex")
+    @functools.cached_property
+    def row_sizes(self) -> RowSizes:
+        """A few heavy rows dominate every norm of W A, and hide what the others say."""
+        sizes = probed_norms(self.forward(white_noise(SIZE_PROBES, self.n)))
+        seen = sizes[sizes > 0]
+        typical = math.exp(self.rows.add(np.log(seen).sum()) / (self.rows.add(len(seen)) or 1))
+        heavy = sizes > HEAVY * typical
+        taming = typical / np.where(heavy, sizes, typical) if self.rows.add(heavy.sum()) else None
+        return RowSizes(typical, self.rows.norm(sizes), taming)
+
+    def tamed(self, data: Array) -> Array:
+        """A vector over the data, with no row counting for much more than a typical one."""
+        taming = self.row_sizes.taming
+        return data if taming is None else data * taming
+
+    def without_constant(self, data: Array, *, tamed: bool = False) -> tuple[float, Array]:
+        """The constant x that fits the data best, and what it leaves of them."""
+        image = self.forward(np.ones((1, self.n)))[0].astype(np.result_type(data, float))
+        if tamed:
+            image, data = self.tamed(image), self.tamed(data)
+        size = self.rows.norm(image) or 1.0
+        level = self.rows.add(dot(image / size, data)) / size
+        return level, data - level * image
+
+    def column_norms(self, weights: Array) -> Array:
+        """About the norms of the columns of W A, with its rows scaled by these weights."""
+        noise = self.random_rows(SIZE_PROBES, np.random.default_rng(0)) - 0.5
+        return probed_norms(self.adjoint(noise * (math.sqrt(12) * weights)))  # to variance one
 
 
-def _penalty(L: Any, covariance: Any, n: int) -> tuple[Map | None, Map | None]:
-    if L is not None and covariance is not None:
-        raise ValueError("give L or prior_covariance, not both")
-    if L is not None:
-        penalty = as_map("L", L)
-        if penalty.shape[1] != n:
-            raise ValueError(f"L must have {n} columns, like A, not {penalty.shape[1]}")
-        return penalty, None
-    if covariance is None:
-        return None, None
-    if not hasattr(covariance, "matvec") and np.ndim(covariance) < 2:
-        variances = checks.vector("prior_covariance", covariance, n, real=True)
-        if variances.min() < 0 or not variances.any():
-            raise ValueError("prior_covariance must be positive semidefinite, and not zero")
-        return None, Sparse(scipy.sparse.diags_array(variances, format="csr"))
-    linear = as_map("prior_covariance", covariance)
-    if linear.shape != (n, n):
-        raise ValueError(f"prior_covariance must have shape {(n, n)}, not {linear.shape}")
-    if linear.matrix is not None:
-        require_hermitian("prior_covariance", linear.matrix.copy())
-    return None, linear
+@functools.cache
+def rounding_unit(dtype: DType) -> float:
+    return float(np.finfo(dtype).eps)
 
 
-def _test_adjoints(*maps: Map | None) -> None:
-    for linear in maps:
-        if isinstance(linear, Foreign) and (mismatch := linear.adjoint_mismatch()) > 1e-3:
-            warn(
-                f"{linear.name}.rmatvec is not the adjoint of {linear.name}.matvec: a dot test is "
-                f"off by {mismatch:.1%}. The result is no better than the match.",
-                UserWarning,
-            )
+def white_noise(count: int, size: int) -> Array:
+    """The same Gaussian vectors on every call and every rank."""
+    return np.random.default_rng(0).standard_normal((count, size))
+
+
+def probed_norms(images: Array) -> Array:
+    """The norms of a matrix's rows, from its products with white noise."""
+    return np.hypot.reduce(abs(images).astype(float), axis=0) / math.sqrt(len(images))

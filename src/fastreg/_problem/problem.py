@@ -1,145 +1,211 @@
-"""A model with its data: the one place where a solver's input is checked."""
+"""The frozen problem: minimize misfit(W (A x - b)) + lam^2 sum of terms(x - prior), in a box."""
 
 from __future__ import annotations
 
-import copy
+import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from fastreg import _checks as checks
-from fastreg._checks import Array
-from fastreg._maps.intake import as_matrix
-from fastreg._maps.rows import rows_of
-from fastreg._monitor import State
-from fastreg._problem.model import Model
+from fastreg._checks import Array, plain
+from fastreg._maps.maps import Identity, Map
+from fastreg._maps.matrices import Dense, Sparse, assembled
+from fastreg._maps.rows import norm
+from fastreg._problem.covariance import covariance_root
+from fastreg._problem.model import Model, rounding_unit
+from fastreg._problem.monitor import State
+from fastreg._problem.terms import SQUARES, Power, Term
+from fastreg._typing import DType
 
-MASK_HINT = ". To leave data out, mask them: np.ma.masked_invalid(b)"
 
-
-class Data:
-    """b, prior, x0 and noise_norm, checked, with one problem a row."""
-
-    def __init__(
-        self, b: Any, shape: tuple[int, int], prior: Any, x0: Any, noise_norm: Any
-    ) -> None:
-        m, n = shape
-        mask = None
-        if isinstance(b, np.ma.MaskedArray):
-            mask, b = np.ma.getmaskarray(b) if b.mask.any() else None, b.filled(0)
-        array = checks.finite_array("b", b, hint=MASK_HINT)
-        if array.ndim not in (1, 2) or len(array) != m:
-            raise ValueError(f"b must have shape ({m},) or ({m}, k) to match A, not {array.shape}")
-        self.single = array.ndim == 1
-        self.b = array[None] if self.single else array.T
-        self.mask = None if mask is None else np.atleast_2d(mask.T)
-        count = self.width = len(self.b)
-        self.columns = np.arange(count)  # which of the caller's `width` columns these are
-        if count == 0:
-            raise ValueError(f"b is empty: its shape is {array.shape}")
-        self.prior = None if prior is None else checks.vectors("prior", prior, n, count)
-        self.x0 = None if x0 is None else checks.vectors("x0", x0, n, count)
-        self.noise_norm = (
-            None if noise_norm is None else checks.one_each("noise_norm", noise_norm, count)
+class SharedNullSpace(ValueError):
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "A and L share a null space, so no lam makes the solution unique. "
+            "Add rows to L that hold those directions, such as a small multiple of the identity."
         )
 
-    def select(self, columns: slice) -> Data:
-        part = copy.copy(self)
-        for name in ("b", "columns", "mask", "prior", "x0", "noise_norm"):
-            block = getattr(self, name)
-            setattr(part, name, None if block is None else block[columns])
-        return part
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+    def clip(self, x: Array) -> Array:
+        return np.clip(x, self.lower, self.upper)
+
+    def holds(self, x: Array, gradient: Array) -> Array:
+        """Where x is at a bound that keeps it from moving down the gradient."""
+        return ((gradient >= 0) & (x <= self.lower)) | ((gradient <= 0) & (x >= self.upper))
 
 
+class Data(NamedTuple):
+    """What differs between the columns of b, with one problem a row."""
+
+    b: Array
+    columns: Array  # which of the caller's columns these are
+    single: bool  # whether the caller's b is a vector
+    prior: Array | None = None
+    x0: Array | None = None
+    noise_norm: Array | None = None
+    weighted: bool = False  # whether W has been applied to b
+
+    def select(self, rows: Sequence[int]) -> Data:
+        return Data._make(
+            part[list(rows)] if isinstance(part, np.ndarray) else part for part in self
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """Problems that share a model, in the unknown x - prior.
+    """Problems that share all but their data. The methods' unknown is x - prior.
 
-    `rhs` is W (b - A prior) and `start` is x0 - prior, with one problem a row.
+    With a `covariance` C, the one term stands for the quadratic form of the inverse of C.
+    `dtype` is that of the caller's numbers and of x; the model may have been widened since.
     """
 
-    def __init__(self, model: Model, data: Data) -> None:
-        self.model, self.data = model, data
-        self.count, self.prior = len(data.b), data.prior
-        rhs = checks.plain(data.b, model.dtype)
+    model: Model
+    data: Data
+    dtype: DType
+    terms: tuple[Term, ...]
+    misfit: Power = SQUARES
+    covariance: Map | None = None
+    box: Box | None = None
+    precision: float | None = None  # of the entries of A, where that is worse than their type's
+
+    @property
+    def count(self) -> int:
+        return len(self.data.b)
+
+    @property
+    def epsilon(self) -> float:
+        """The rounding unit of the caller's numbers."""
+        return rounding_unit(self.dtype)
+
+    @property
+    def rank_epsilon(self) -> float:
+        """The relative error of A, below which a direction cannot be told from a null vector."""
+        return self.precision or self.epsilon
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.misfit.q == 2 and all(term.loss.q == 2 for term in self.terms)
+
+    @functools.cached_property
+    def penalty(self) -> Map:
+        """The matrix whose squared norm is the sum of the terms, if those are quadratic."""
+        if len(self.terms) == 1 and self.terms[0].weight == 1:
+            return self.terms[0].K
+        blocks = [math.sqrt(term.weight) * term.K.csr() for term in self.terms]
+        return Sparse(scipy.sparse.vstack(blocks, "csr", self.model.dtype))
+
+    @property
+    def L(self) -> Map | None:
+        """The same, or None for the plain norm and for a covariance."""
+        return None if self.penalty.is_identity else self.penalty
+
+    @functools.cached_property
+    def rhs(self) -> Array:
+        """W (b - A prior)."""
+        model, data = self.model, self.data
+        rhs = plain(data.b, model.dtype)
         if data.prior is not None:
             rhs = rhs - model.bare.forward(data.prior)
-        self.rhs = model.weigh(rhs)
-        self.start = data.x0
-        if data.x0 is not None:
-            shift = 0 if data.prior is None else data.prior
-            self.start = checks.plain(data.x0 - shift, model.dtype)
-        self.noise_norm = data.noise_norm
-        if data.noise_norm is None and model.whitened:
-            self.noise_norm = np.full(self.count, math.sqrt(model.m))
+        return rhs if data.weighted else model.weigh(rhs)
+
+    @property
+    def start(self) -> Array | None:
+        """x0 - prior."""
+        x0, prior = self.data.x0, self.data.prior
+        return None if x0 is None else plain(x0 if prior is None else x0 - prior, self.model.dtype)
 
     def noise(self, c: int) -> float | None:
-        return None if self.noise_norm is None else float(self.noise_norm[c])
+        return None if self.data.noise_norm is None else float(self.data.noise_norm[c])
 
-    def solution(self, shifted: Array, c: int) -> Array:
-        """x from x - prior."""
-        x = shifted if self.prior is None else shifted + self.prior[c]
-        return x.astype(self.model.dtype, copy=False)
+    def prior(self, c: int) -> Array | float:
+        return 0.0 if self.data.prior is None else self.data.prior[c]
 
-    def public(self, values: Any) -> Any:
-        """Numbers or vectors, one a problem, in the shape that the caller's b implies."""
-        return values[0] if self.data.single else np.array(values).T
+    def shifted_box(self, c: int) -> Box:
+        """The bounds on x - prior, which are infinite if there are none."""
+        if self.box is None:
+            return Box(np.full(self.model.n, -np.inf), np.full(self.model.n, np.inf))
+        return Box(self.box.lower - self.prior(c), self.box.upper - self.prior(c))
+
+    def lifted(self, z: Array) -> Array:
+        """x - prior from the methods' unknown."""
+        return z if self.model.lift is None else self.model.lift.forward(z[None])[0]
+
+    def solution(self, z: Array, c: int) -> Array:
+        """x as the caller gets it. Bounds are met exactly, whatever the shift has rounded."""
+        x = self.lifted(z) if self.data.prior is None else self.lifted(z) + self.prior(c)
+        if self.box is not None:
+            lower, upper = self.shifted_box(c)
+            x = np.select([z <= lower, z >= upper], self.box, self.box.clip(x))
+        return x.astype(self.dtype, copy=False)
+
+    def solution_norm(self, z: Array) -> float:
+        """The root of the penalty. With a covariance only the method can know it."""
+        if self.is_quadratic:
+            return norm(z if self.L is None else self.penalty.forward(z[None])[0])
+        return math.sqrt(max(sum(term.value_at(term.apply(z)) for term in self.terms), 0))
 
     def state(
-        self, step: int, lam: Any, residual: Any, size: Any, shifted: Callable[[], Array]
+        self,
+        step: int,
+        lam: Sequence[float] | Array,
+        norms: Array,
+        unknowns: Callable[[], Array],
     ) -> State:
+        """What a callback gets. `norms` has the residual and solution norm of each problem."""
+
+        def public(values: Sequence[float] | Sequence[Array] | Array) -> Array:
+            return np.array(values)[0] if self.data.single else np.array(values).T
+
         def solution() -> Array:
-            return self.public([self.solution(x, c).copy() for c, x in enumerate(shifted())])
+            return public([self.solution(z, c) for c, z in enumerate(unknowns())])
 
-        return State(step, self.public(lam), self.public(residual), self.public(size), solution)
+        return State(step, public(lam), public(norms[:, 0]), public(norms[:, 1]), solution)
 
-    def residual_norms(self, shifted: Array) -> Array:
-        return self.model.rows.norms(self.model.forward(shifted) - self.rhs)
+    def select(self, rows: Sequence[int]) -> Problem:
+        """Some of the problems."""
+        return self if len(rows) == self.count else replace(self, data=self.data.select(rows))
 
     def with_rhs(self, rhs: Array) -> Problem:
         """Problems on the same model with these weighted data, and no prior, start or noise."""
-        other = copy.copy(self)
-        other.rhs, other.count = rhs, len(rhs)
-        other.prior = other.start = other.noise_norm = None
-        return other
+        return replace(self, data=Data(rhs, np.arange(len(rhs)), False, weighted=True))
 
     def without_start(self) -> Problem:
-        other = copy.copy(self)
-        other.start = None
-        return other
+        return self if self.data.x0 is None else replace(self, data=self.data._replace(x0=None))
 
-    def each(self) -> Iterator[Problem]:
-        """The problems one at a time."""
-        if self.count == 1:
-            yield self
-            return
-        for c in range(self.count):
-            yield Problem(self.model, self.data.select(slice(c, c + 1)))
+    def astype(self, dtype: DType) -> Problem:
+        """The same problem, with its products in another type."""
+        return replace(
+            self,
+            model=self.model.astype(dtype),
+            terms=tuple(term.astype(dtype) for term in self.terms),
+            covariance=self.covariance and self.covariance.astype(dtype),
+        )
 
+    def widened(self) -> Problem:
+        return self.astype(np.result_type(self.model.dtype, float))
 
-def pose(
-    A: Any, b: Any, *, prior: Any = None, x0: Any = None, noise_norm: Any = None, **keywords: Any
-) -> list[Problem]:
-    """Check a solver's input. Columns of b share a `Problem` unless their masks differ."""
-    rows = rows_of(A)
-    if not rows.split:
-        A = as_matrix("A", A)
-    data = Data(b, (A.local if rows.split else A).shape, prior, x0, noise_norm)
-    groups = [slice(None)]
-    uneven = data.mask is not None and bool((data.mask != data.mask[0]).any())
-    if rows.split:
-        counts, unevens = zip(*rows.gather((len(data.b), uneven)))
-        if len(set(counts)) > 1:
-            raise ValueError(f"b must have as many columns on every rank, not {counts}")
-        uneven = any(unevens)
-    if uneven:
-        groups = [slice(c, c + 1) for c in range(len(data.b))]
-    others = tuple(block.dtype for block in (data.prior, data.x0) if block is not None)
-    problems = []
-    for columns in groups:
-        part = data.select(columns) if uneven else data
-        mask = None if part.mask is None else part.mask[0]
-        model = Model(A, mask=mask, like=data.b.dtype, others=others, **keywords)
-        problems.append(Problem(model, part))
-    return problems
+    def assembled(self, *, copy: bool = False) -> Problem:
+        """The problem on arrays in double precision. A covariance's root becomes the lift."""
+        if self.model.is_assembled:
+            return self
+        model = self.model.assembled(copy=copy)
+        if self.covariance is not None:
+            root = Dense(np.ascontiguousarray(covariance_root(self.covariance.dense())))
+            model = replace(model, lift=root.astype(model.dtype))
+            plain_norm = (Term(Identity(model.n, model.dtype)),)
+            return replace(self.without_start(), model=model, terms=plain_norm, covariance=None)
+
+        def exact(K: Map) -> Map:
+            own = K.entries is not None and not copy
+            return K.astype(model.dtype) if own else assembled(K, copy=copy)
+
+        terms = tuple(replace(term, K=exact(term.K)) for term in self.terms)
+        return replace(self, model=model, terms=terms)

@@ -25,7 +25,7 @@ class Status(enum.Enum):
     MAXITER = "maxiter reached"
     """The steps ran out first."""
     STALLED = "stalled"
-    """No step improved the answer, yet the tolerance was not met."""
+    """The method stagnated, broke down or diverged, and no sturdier one could take over."""
     NO_ANSWER = "the rule has no answer"
     """The rule's curve has no minimum, corner or fixed point."""
     UNREACHABLE = "target unreachable"

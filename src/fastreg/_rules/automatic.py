@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -16,10 +16,25 @@ from fastreg._rules.base import LamRule
 from fastreg._rules.posterior import Posterior
 from fastreg._rules.view import View
 
+# At the ends of the scan, every filter factor is within 1e-8 of one or within 1e-4 of zero. So the
+# lowest lam stands for no regularization, and the highest for keeping nothing.
+LOWEST, HIGHEST = 1e-4, 100  # times the least and the largest singular value
+PER_DECADE = 5  # the expected error has a broad minimum, which a coarse scan finds
+
+
+class _Verdict(TypedDict):
+    sigma: float
+    noise_norm: float
+    status: NotRequired[Status]
+    message: NotRequired[str]
+
 
 @dataclass(frozen=True)
 class Auto(LamRule):
     """The lam whose error is expected to be nearest the least possible. Needs no noise level.
+
+    It minimizes the posterior mean of ``error(lam)**2 / min(error)**2``, with large ratios capped,
+    over a family of Gaussian models of the data. The rule is fastreg's own.
 
     ``choice.curve`` is that expected ratio of errors, and ``choice.sigma`` the estimated noise.
     """
@@ -30,8 +45,8 @@ class Auto(LamRule):
     def __call__(self, view: View) -> Choice:
         posterior = Posterior(view)
         # The scan also runs below what a Krylov space has resolved: an answer there keeps it going.
-        low = float(view.spectrum.s.min()) * 1e-4
-        grid = search.log_grid(low, view.lam_range(above=100)[1], per_decade=5)
+        low = float(view.spectrum.s.min()) * LOWEST
+        grid = search.log_grid(low, view.lam_range(above=HIGHEST)[1], per_decade=PER_DECADE)
         risks = posterior.risks(view.spectrum.filters(grid)[1])
         least = risks.min(axis=1)
         curve = posterior.regret(risks, least)
@@ -58,11 +73,11 @@ def best_of(posterior: Posterior, risks: Array) -> Choice:
     )
 
 
-def verdict(posterior: Posterior) -> dict[str, Any]:
+def verdict(posterior: Posterior) -> _Verdict:
     """The noise that the data show, and a complaint if another level was stated."""
     view = posterior.view
     estimate = posterior.sigma * math.sqrt(view.m)
-    fields: dict[str, Any] = {"sigma": posterior.sigma, "noise_norm": estimate}
+    fields: _Verdict = {"sigma": posterior.sigma, "noise_norm": estimate}
     if posterior.contradicted:
         fields["status"] = Status.NOISE_MISMATCH
         fields["message"] = mismatch(estimate, view.noise_norm, "The larger was used.")

@@ -4,19 +4,33 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
-from fastreg._result import Choice
+from fastreg._checks import Array
+from fastreg._records.choice import Choice
 from fastreg._rules import search
 from fastreg._rules.base import LamRule
-from fastreg._rules.view import View
+from fastreg._rules.view import Lam, Lams, View
+
+# GCV and UPRE scan these factors below and above the spectrum, where their minimum can lie if the
+# data hold hardly any noise or hardly any signal. The sizes are empirical.
+RISK_BELOW, RISK_ABOVE = 1e3, 1e2
+NCP_PER_DECADE = 5  # a coarse scan, since each lam costs a product and a Fourier transform
+LEAST_POWER = 1e-300  # keeps a residual of zero from dividing by zero
+
+Level = TypeVar("Level", covariant=True)  # one noise norm, or one for each column of b
 
 
-def stated_noise(view: Any, rule: str) -> float:
+class _StatesNoise(Protocol[Level]):
+    @property
+    def noise_norm(self) -> Level | None: ...
+
+
+def stated_noise(view: _StatesNoise[Level], rule: str) -> Level:
     if view.noise_norm is None:
         raise ValueError(f"the {rule} rule needs the noise level: pass sigma or noise_norm")
     return view.noise_norm
@@ -24,7 +38,7 @@ def stated_noise(view: Any, rule: str) -> float:
 
 @dataclass(frozen=True)
 class Discrepancy(LamRule):
-    """Morozov's principle: the residual norm equals ``eta * noise_norm``."""
+    """The principle of Morozov (1966): the residual norm equals ``eta * noise_norm``."""
 
     eta: float = 1.0
     name = "discrepancy"
@@ -40,13 +54,16 @@ class Discrepancy(LamRule):
 
 @dataclass(frozen=True)
 class DampedDiscrepancy(LamRule):
-    """The whole objective equals ``noise_norm**2``."""
+    """The whole objective equals ``noise_norm**2``: the damped Morozov principle.
+
+    The objective is ``residual_norm**2 + (lam * solution_norm)**2``; see Kunisch and Zou (1998).
+    """
 
     name = "damped_discrepancy"
     needs_noise, needs_traces, needs_squares = True, False, True
 
     def __call__(self, view: View) -> Choice:
-        def size(lam: Any) -> Any:
+        def size(lam: Lam) -> Lam:
             return np.hypot(view.residual_norm(lam), lam * view.solution_norm(lam))
 
         target = stated_noise(view, "damped_discrepancy")
@@ -55,7 +72,7 @@ class DampedDiscrepancy(LamRule):
 
 @dataclass(frozen=True)
 class NormBound(LamRule):
-    """The solution norm ``||L (x - prior)||`` equals `bound`."""
+    """The solution norm ``||L (x - prior)||`` equals `bound`: a quasi-solution (Ivanov 1962)."""
 
     bound: float
     name = "norm_bound"
@@ -71,20 +88,27 @@ class NormBound(LamRule):
 
 @dataclass(frozen=True)
 class GCV(LamRule):
-    """Generalized cross-validation: minimize ``residual_norm**2 / (m - trace)**2``."""
+    """Generalized cross-validation: minimize ``residual_norm**2 / (m - trace)**2``.
+
+    The rule is that of Golub, Heath and Wahba (1979).
+    """
 
     name = "gcv"
     scans = needs_squares = True
 
-    def curve(self, view: View, lam: ArrayLike) -> Any:
+    @overload
+    def curve(self, view: View, lam: float) -> float: ...
+    @overload
+    def curve(self, view: View, lam: Lams) -> Array: ...
+    def curve(self, view: View, lam: ArrayLike) -> float | Array:
         """The function that is minimized."""
-        return self._root(view, lam) ** 2
+        return self._root(view, np.asarray(lam, float)) ** 2
 
-    def _root(self, view: View, lam: ArrayLike) -> Any:
+    def _root(self, view: View, lam: Array) -> Array:
         return view.residual_norm(lam) / view.freedom(lam)
 
     def __call__(self, view: View) -> Choice:
-        grid = search.log_grid(*view.lam_range(1e3, 1e2))
+        grid = search.log_grid(*view.lam_range(RISK_BELOW, RISK_ABOVE))
         return search.minimize(
             self.name, view, lambda lam: self._root(view, lam), grid, shown=np.square
         )
@@ -92,7 +116,10 @@ class GCV(LamRule):
 
 @dataclass(frozen=True)
 class RobustGCV(GCV):
-    """GCV times ``gamma + (1 - gamma) trace((A H)**2) / m``, which discourages a small lam."""
+    """GCV times ``gamma + (1 - gamma) trace((A H)**2) / m``, which discourages a small lam.
+
+    The rule is that of Lukas (2006).
+    """
 
     gamma: float = 0.1
     name = "robust_gcv"
@@ -100,14 +127,17 @@ class RobustGCV(GCV):
     def __post_init__(self) -> None:
         checks.number("gamma", self.gamma, 0, 1, strict=True)
 
-    def _root(self, view: View, lam: ArrayLike) -> Any:
+    def _root(self, view: View, lam: Array) -> Array:
         variance = view.trace_of_square(lam) / view.m
         return super()._root(view, lam) * np.sqrt(self.gamma + (1 - self.gamma) * variance)
 
 
 @dataclass(frozen=True)
 class UPRE(LamRule):
-    """The unbiased predictive risk: minimize ``residual_norm**2 + 2 sigma**2 trace``."""
+    """The unbiased predictive risk: minimize ``residual_norm**2 + 2 sigma**2 trace``.
+
+    This is the C_L of Mallows (1973), under the name that Vogel (2002) uses.
+    """
 
     name = "upre"
     needs_noise = scans = needs_squares = True
@@ -115,10 +145,10 @@ class UPRE(LamRule):
     def __call__(self, view: View) -> Choice:
         sigma = stated_noise(view, "upre") / math.sqrt(view.m)
 
-        def root(lam: Any) -> Any:
+        def root(lam: Array) -> Array:
             return np.hypot(view.residual_norm(lam), sigma * np.sqrt(2 * view.trace(lam)))
 
-        grid = search.log_grid(*view.lam_range(1e3, 1e2))
+        grid = search.log_grid(*view.lam_range(RISK_BELOW, RISK_ABOVE))
         return search.minimize("upre", view, root, grid, shown=np.square)
 
 
@@ -126,30 +156,37 @@ class UPRE(LamRule):
 class NCP(LamRule):
     """The residual whose cumulative periodogram is nearest that of white noise.
 
-    The data are taken as one sequence, in their order in b.
+    It minimizes the 2-norm of ``c[j] - j / q``, where c[j] is the share of the residual's power
+    in the first j of its q nonzero frequencies (after Hansen, Kilmer and Kjeldsen 2006). The data
+    are taken as one sequence, in their order in b.
     """
 
     name = "ncp"
     scans = needs_residuals = True
 
     def __call__(self, view: View) -> Choice:
-        def distance(lam: Any) -> Any:
+        def distance(lam: Array) -> Array:
             residuals = view.residuals(lam) / view.spectrum.unit
             transform = np.fft.fft if np.iscomplexobj(residuals) else np.fft.rfft
             power = np.cumsum(abs(transform(residuals)[:, 1:]) ** 2, axis=1)
             white = np.arange(1, power.shape[1] + 1) / max(power.shape[1], 1)
-            return np.linalg.norm(power / (power[:, -1:] + 1e-300) - white, axis=1)
+            return np.linalg.norm(power / (power[:, -1:] + LEAST_POWER) - white, axis=1)
 
-        return search.minimize("ncp", view, distance, search.log_grid(*view.lam_range(), 5))
+        grid = search.log_grid(*view.lam_range(), per_decade=NCP_PER_DECADE)
+        return search.minimize("ncp", view, distance, grid)
 
 
 @dataclass(frozen=True)
 class QuasiOptimality(LamRule):
-    """The lam at which the solution changes least: the lowest interior minimum of `View.change`."""
+    """The lam at which the solution changes least: the lowest interior minimum of `View.change`.
+
+    That is ``||lam d(L x)/dlam|| / 2``; see Tikhonov and Arsenin (1977).
+    """
 
     name = "quasi_optimality"
     scans = True
 
     def __call__(self, view: View) -> Choice:
-        grid = search.log_grid(*view.lam_range(1, 1))
+        # Beyond the spectrum the change only falls to zero.
+        grid = search.log_grid(*view.lam_range(below=1, above=1))
         return search.minimize("quasi_optimality", view, view.change, grid)

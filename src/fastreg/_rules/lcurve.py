@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -19,15 +18,22 @@ from fastreg._records.choice import Choice
 from fastreg._records.status import Status
 from fastreg._rules import search
 from fastreg._rules.base import LamRule
-from fastreg._rules.view import View
+from fastreg._rules.view import Lam, View
+
+CORNER_PER_DECADE = 12  # the curvature has sharper peaks than the other rules' curves
+# The fixed point is sought from the largest singular value over sqrt(3) down to a tenth
+# of the least, where the filter factors are within 1 % of one.
+FIXED_POINT_BELOW, FIXED_POINT_ABOVE = 10, 1 / math.sqrt(3)
+MU_FACTOR = 0.7  # lowers mu between tries; empirical, and gentle so that mu stays near the given
+STRIDE = 0.97  # each step lowers lam by this factor at least, so that neither sequence can creep
 
 
-def _balance(view: View, lam: Any) -> Any:
+def _balance(view: View, lam: Lam) -> Lam:
     """xi: the penalty over the misfit."""
     return (lam * view.solution_norm(lam) / view.residual_norm(lam)) ** 2
 
 
-def _curvature(view: View, lam: Any) -> Any:
+def _curvature(view: View, lam: Lam) -> Lam:
     xi, eta = _balance(view, lam), view.slope(lam)
     return 2 * xi * (1 - eta * (1 + xi)) / (eta * np.hypot(1, xi) ** 3)
 
@@ -43,13 +49,16 @@ def _convex_stretches(view: View, grid: Array) -> Array:
 
 @dataclass(frozen=True)
 class LCurve(LamRule):
-    """The corner of the L-curve, where its curvature is greatest."""
+    """The corner of the L-curve, where its curvature is greatest (Hansen and O'Leary 1993).
+
+    The curve is ``(log(residual_norm), log(solution_norm))``.
+    """
 
     name = "lcurve"
     scans = needs_squares = True
 
     def __call__(self, view: View) -> Choice:
-        grid = search.log_grid(*view.lam_range(), per_decade=12)
+        grid = search.log_grid(*view.lam_range(), per_decade=CORNER_PER_DECADE)
         return search.minimize(
             "lcurve",
             view,
@@ -66,8 +75,9 @@ class LCurve(LamRule):
 class FixedPoint(LamRule):
     """The largest convex fixed point of ``phi(lam) = sqrt(mu) residual_norm / solution_norm``.
 
-    It is a local minimum of Regińska's ``u * v**mu``. If there is none, `mu` is lowered, and the
-    status is ``FALLBACK``. ``choice.curve`` is ``phi(lam) / lam``.
+    This is the rule of Bazán (2008). The point is a local minimum of ``residual_norm *
+    solution_norm**mu`` (Regińska 1996). If there is none, `mu` is lowered, and the status is
+    ``FALLBACK``. ``choice.curve`` is ``phi(lam) / lam``.
     """
 
     mu: float = 1.0
@@ -78,19 +88,20 @@ class FixedPoint(LamRule):
         checks.number("mu", self.mu, strict=True)
 
     def __call__(self, view: View) -> Choice:
-        low, high = view.lam_range(10, 1 / math.sqrt(3))
+        low, high = view.lam_range(FIXED_POINT_BELOW, FIXED_POINT_ABOVE)
         grid = search.log_grid(low, high)
         xi, mu = _balance(view, grid), self.mu
         # Once mu is below xi everywhere, lowering it further cannot help.
         while (lam := _fixed_point(view, mu, low, high)) is None and mu > xi.min():
-            mu *= 0.7
+            mu *= MU_FACTOR
         ratio = np.sqrt((self.mu if lam is None else mu) / xi)
         convex = _convex_stretches(view, grid)
         choice = search.record("fixed_point", view, math.nan, grid, ratio, convex=convex)
         if lam is None:
             message = "The fixed_point rule found no convex fixed point for any lower mu."
             return replace(choice, status=Status.NO_ANSWER, message=message)
-        smaller = grid[1:][(ratio[:-1] > 1) & (ratio[1:] <= 1) & (grid[1:] < lam)][::-1]
+        crossings = grid[1:][(ratio[:-1] > 1) & (ratio[1:] <= 1)]  # where phi falls below lam
+        smaller = crossings[crossings < lam][::-1]
         choice = replace(choice, value=lam, candidates=np.append(lam, smaller))
         if mu == self.mu:
             return choice
@@ -107,14 +118,12 @@ def _fixed_point(view: View, mu: float, low: float, lam: float) -> float | None:
     def inverse(lam: float) -> float:
         return search.root(lambda t: phi(t) / lam - 1, low, lam)
 
-    # Each step goes at least this far down, so that neither sequence can creep.
-    stride = 0.97
     while (image := phi(lam)) >= lam:  # the inverse sequence, to just below a concave point
         if phi(low) >= lam or lam <= low:
             return None
-        lam = min(inverse(lam), stride * lam)
+        lam = min(inverse(lam), STRIDE * lam)
     while image < lam:
-        above, lam = lam, min(image, stride * lam)
+        above, lam = lam, min(image, STRIDE * lam)
         if lam < low:
             return None
         image = phi(lam)

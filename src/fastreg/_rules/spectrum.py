@@ -52,7 +52,8 @@ class Spectrum:
         self.s, self.beta, self.free, self.floor, self.lengths = s, beta, free, floor, lengths
         self.unit = float(np.hypot(norm(beta), rest)) or 1.0
         self.power, self.rest = abs(beta / self.unit) ** 2, (rest / self.unit) ** 2
-        self.nodes, self.counts = (s, np.ones(len(s))) if density is None else density
+        self.nodes: Array = s if density is None else density[0]
+        self.counts: Array = np.ones(len(s)) if density is None else density[1]
         self.spare = max(m - free - float(self.counts.sum()), 0.0)
         self._latest: tuple[ArrayLike | None, Array, Array] = (None, s, s)
 

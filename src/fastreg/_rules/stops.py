@@ -16,6 +16,14 @@ from fastreg._rules.base import StepRule
 from fastreg._rules.classical import stated_noise
 from fastreg._rules.search import local_minima
 
+SAFETY = 1.01  # the customary eta: the theory of the discrepancy principle asks for more than 1
+ROUNDING = 1e-14  # a share of the first residual norm, so that a target of zero can be met
+SOLVED = 1e-12  # a first step that leaves only this share of it has solved the system
+# These three are empirical.
+LOOK_AHEAD = 2  # once the solution norm has grown by this factor, noise is taken to rule it
+LEAST_TURN = 0.3  # in radians; a slighter bend of the L-curve is no corner
+CHORD = 0.1  # in the logarithm of the norms; iterates closer than this act as one corner
+
 
 @dataclass(frozen=True, eq=False)
 class Steps:
@@ -75,9 +83,9 @@ class Auto(StepRule):
 
 @dataclass(frozen=True)
 class Discrepancy(StepRule):
-    """The first iterate whose residual norm is at most ``eta * noise_norm``."""
+    """The first iterate whose residual norm is at most ``eta * noise_norm`` (Morozov 1966)."""
 
-    eta: float = 1.01
+    eta: float = SAFETY
     name = "discrepancy"
     needs_noise = True
 
@@ -86,7 +94,7 @@ class Discrepancy(StepRule):
 
     def __call__(self, steps: Steps) -> Choice | None:
         residuals, target = steps.residual_norm, self.eta * stated_noise(steps, "discrepancy")
-        k = _first(residuals <= target + 1e-14 * residuals[0])
+        k = _first(residuals <= target + ROUNDING * residuals[0])
         if k is None and steps.final:
             message = (
                 f"The target {target:.4g} is unreachable: the residual norm is still "
@@ -99,7 +107,11 @@ class Discrepancy(StepRule):
 
 @dataclass(frozen=True)
 class LCurve(StepRule):
-    """The corner of the discrete L-curve. It looks ahead until the solution norm has doubled."""
+    """The corner of the discrete L-curve. It looks ahead until the solution norm has doubled.
+
+    The corner is the sharpest turn of the convex hull of ``(log(residual_norm),
+    log(solution_norm))``. The curve is that of Hansen and O'Leary (1993).
+    """
 
     name = "lcurve"
 
@@ -107,13 +119,13 @@ class LCurve(StepRule):
         turns = _turns(steps)
         k = int(turns.argmax())
         norms = steps.solution_norm
-        if turns[k] > 0.3 and (steps.final or norms[-1] > 2 * norms[k]):
+        if turns[k] > LEAST_TURN and (steps.final or norms[-1] > LOOK_AHEAD * norms[k]):
             corners = local_minima(-turns)
-            return record("lcurve", k, turns, candidates=corners[turns[corners] > 0.3])
+            return record("lcurve", k, turns, candidates=corners[turns[corners] > LEAST_TURN])
         return None
 
 
-def _turns(steps: Steps, reach: float = 0.1) -> Array:
+def _turns(steps: Steps, reach: float = CHORD) -> Array:
     """The angle by which the L-curve turns upward at each iterate.
 
     Only vertices of the convex hull count, up to the one where the curve has turned steep, and
@@ -121,21 +133,20 @@ def _turns(steps: Steps, reach: float = 0.1) -> Array:
     """
     turns = np.zeros(len(steps.residual_norm))
     usable = np.flatnonzero((steps.residual_norm > 0) & (steps.solution_norm > 0))
+    # As complex numbers, and mirrored so that the curve runs to the right and then turns left.
     points = np.log(steps.solution_norm[usable]) * 1j - np.log(steps.residual_norm[usable])
-    product = points.imag - points.real
+    log_product = points.imag - points.real
     if len(points) < 3:
         return turns
     # Where a square system's last steps drive the residual to zero, the curve flattens again.
-    end = int(np.argmax(product - np.minimum.accumulate(product))) or len(points) - 1
+    rise = log_product - np.minimum.accumulate(log_product)
+    end = int(np.argmax(rise)) or len(points) - 1
     hull: list[int] = []
     for i in range(end + 1):
-        while (
-            len(hull) > 1
-            and (
-                (points[hull[-1]] - points[hull[-2]]).conjugate() * (points[i] - points[hull[-1]])
-            ).imag
-            <= 0
-        ):
+        while len(hull) > 1:
+            arriving, leaving = points[hull[-1]] - points[hull[-2]], points[i] - points[hull[-1]]
+            if not (arriving.conjugate() * leaving).imag <= 0:  # a left turn keeps the vertex
+                break
             hull.pop()
         hull.append(i)
     corners = points[hull]
@@ -148,9 +159,10 @@ def _turns(steps: Steps, reach: float = 0.1) -> Array:
 
 @dataclass(frozen=True)
 class MinProduct(StepRule):
-    """The first local minimum of ``residual_norm * solution_norm`` (Borges and Bazán), for LSQR.
+    """The first local minimum of ``residual_norm * solution_norm``, for LSQR.
 
-    It also stops where the product changes by less than `flatness` times its first value.
+    It also stops where the product changes by less than `flatness` times its first value. The
+    rule is that of Borges, Bazán and Cunha (2015).
     """
 
     flatness: float = 1e-4
@@ -175,7 +187,7 @@ class MinProduct(StepRule):
 
 @dataclass(frozen=True)
 class Morigi(StepRule):
-    """A local minimum of ``||x_(k+1) - x_k||`` (Morigi, Reichel, Sgallari and Zama).
+    """A local minimum of ``||x_(k+1) - x_k||`` (Morigi, Reichel, Sgallari and Zama 2006).
 
     It is the first at or after the discrepancy step or, with no noise level, the one nearest the
     corner of the L-curve. If the solution norm doubles before one appears, that step or corner
@@ -183,7 +195,7 @@ class Morigi(StepRule):
     """
 
     anchored: bool = True
-    eta: float = 1.01
+    eta: float = SAFETY
     name = "morigi"
 
     def __post_init__(self) -> None:
@@ -199,11 +211,12 @@ class Morigi(StepRule):
         if anchor is None or anchor.status is not Status.CONVERGED:
             return None if anchor is None else replace(anchor, rule="morigi")
         k = int(anchor.value)
-        minima = minima[(norms[minima] <= 2 * norms[k]) & (minima >= k * known)]
+        earliest, largest_norm = k if known else 0, LOOK_AHEAD * norms[k]
+        minima = minima[(minima >= earliest) & (norms[minima] <= largest_norm)]
         if len(minima):
             minima = minima[np.argsort(abs(minima - k), kind="stable")]
             return record("morigi", minima[0], moves, candidates=minima)
-        if not steps.final and (len(norms) < 2 or norms[-2] <= 2 * norms[k]):
+        if not steps.final and (len(norms) < 2 or norms[-2] <= largest_norm):
             return None
         message = (
             f"The step norm has no minimum near the {anchor.rule} iterate, {k}, so that iterate "
@@ -212,7 +225,24 @@ class Morigi(StepRule):
         return record("morigi", k, moves, status=Status.FALLBACK, message=message)
 
 
-STOPS: dict[str, StopRule] = {
+@dataclass(frozen=True)
+class TruncationGCV(StepRule):
+    """Minimize residual_norm**2 / (m - k)**2, which holds for components but not for steps."""
+
+    name = "gcv"
+
+    def __call__(self, steps: Steps) -> Choice | None:
+        assert isinstance(steps, SolverSteps)
+        m, residuals = steps.freedom, steps.residual_norm
+        curve = residuals[:m] / (m - np.arange(len(residuals[:m])))
+        # Keeping every component of a tall problem is an answer; using up the data is none.
+        padded = np.concatenate([[np.inf], curve, [np.inf] * (len(residuals) <= m)])
+        minima = local_minima(padded) - 1
+        with np.errstate(over="ignore", under="ignore"):
+            return record("gcv", minima[0], curve**2, candidates=minima) if len(minima) else None
+
+
+STOPS: dict[str, StepRule] = {
     "auto": Auto(),
     "discrepancy": Discrepancy(),
     "morigi": Morigi(),
@@ -221,17 +251,17 @@ STOPS: dict[str, StopRule] = {
 }
 
 
-def ask(rule: StopRule, name: str, steps: Steps, solved_at_start: bool) -> Choice | None:
+def ask(rule: StepRule, steps: Steps, solved_at_start: bool) -> Choice | None:
     """The rule's choice, with the L-curve added. At the final call there always is one.
 
     `solved_at_start` says that there is no step to take, rather than that none was allowed.
     """
-    last = len(steps.residual_norm) - 1
+    name, last = rule.name, len(steps.residual_norm) - 1
     answer = rule(steps)
     if answer is None:
         if not steps.final:
             return None
-        solved = steps.residual_norm[-1] <= 1e-12 * steps.residual_norm[0] and last <= 1
+        solved = steps.residual_norm[-1] <= SOLVED * steps.residual_norm[0] and last <= 1
         answer = Choice(rule=name, value=last)
         if not (solved or solved_at_start):
             lacking = "corner" if name == "lcurve" else "answer"

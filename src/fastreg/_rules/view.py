@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastreg._checks import Array
 from fastreg._rules.spectrum import Spectrum
+
+Lams: TypeAlias = Array | Sequence[float]
+Lam = TypeVar("Lam", float, Array)  # for functions that give one value for each lam
+
+LEAST_SPAN = 2  # a range of lam spans this factor even if nothing lower is resolved
 
 
 class View:
@@ -48,44 +53,73 @@ class View:
         """The span of the singular values, widened by these factors, as far as it is known."""
         spectrum = self.spectrum
         high = float(spectrum.s.max()) * above
-        return min(max(float(spectrum.s.min()) / below, spectrum.floor), high / 2), high
+        low = max(float(spectrum.s.min()) / below, spectrum.floor)
+        return min(low, high / LEAST_SPAN), high
 
-    def residual_norm(self, lam: ArrayLike) -> Any:
+    @overload
+    def residual_norm(self, lam: float) -> float: ...
+    @overload
+    def residual_norm(self, lam: Lams) -> Array: ...
+    def residual_norm(self, lam: ArrayLike) -> float | Array:
         """``||W (A x - b)||``."""
         spectrum = self.spectrum
         _, g = spectrum.filters(lam)
         return spectrum.unit * np.sqrt((g * g) @ spectrum.power + spectrum.rest)
 
-    def solution_norm(self, lam: ArrayLike) -> Any:
+    @overload
+    def solution_norm(self, lam: float) -> float: ...
+    @overload
+    def solution_norm(self, lam: Lams) -> Array: ...
+    def solution_norm(self, lam: ArrayLike) -> float | Array:
         """``||L (x - prior)||``."""
         spectrum = self.spectrum
         f, _ = spectrum.filters(lam)
         return self._solution_norm(f * f)
 
-    def change(self, lam: ArrayLike) -> Any:
+    @overload
+    def change(self, lam: float) -> float: ...
+    @overload
+    def change(self, lam: Lams) -> Array: ...
+    def change(self, lam: ArrayLike) -> float | Array:
         """``||lam d(L x)/dlam|| / 2``, the function of the quasi-optimality rule."""
         spectrum = self.spectrum
         f, g = spectrum.filters(lam)
         return self._solution_norm((f * g) ** 2)
 
-    def slope(self, lam: ArrayLike) -> Any:
+    @overload
+    def slope(self, lam: float) -> float: ...
+    @overload
+    def slope(self, lam: Lams) -> Array: ...
+    def slope(self, lam: ArrayLike) -> float | Array:
         """``-d log(solution_norm) / d log(lam)``, between 0 and 2."""
         spectrum = self.spectrum
         f, g = spectrum.filters(lam)
         both = f * g
         return 2 * ((both * g) @ spectrum.power) / (both @ spectrum.power)
 
-    def trace(self, lam: ArrayLike) -> Any:
+    @overload
+    def trace(self, lam: float) -> float: ...
+    @overload
+    def trace(self, lam: Lams) -> Array: ...
+    def trace(self, lam: ArrayLike) -> float | Array:
         """The trace of the influence matrix A H: the effective number of parameters."""
         spectrum = self.spectrum
         return spectrum.free + spectrum.filters(lam, spectrum.nodes)[0] @ spectrum.counts
 
-    def freedom(self, lam: ArrayLike) -> Any:
+    @overload
+    def freedom(self, lam: float) -> float: ...
+    @overload
+    def freedom(self, lam: Lams) -> Array: ...
+    def freedom(self, lam: ArrayLike) -> float | Array:
         """``m - trace``, without the cancellation."""
         spectrum = self.spectrum
         return spectrum.spare + spectrum.filters(lam, spectrum.nodes)[1] @ spectrum.counts
 
-    def trace_of_square(self, lam: ArrayLike) -> Any:
+    @overload
+    def trace_of_square(self, lam: float) -> float: ...
+    @overload
+    def trace_of_square(self, lam: Lams) -> Array: ...
+    def trace_of_square(self, lam: ArrayLike) -> float | Array:
         """The trace of (A H)**2."""
         spectrum = self.spectrum
         return spectrum.free + spectrum.filters(lam, spectrum.nodes)[0] ** 2 @ spectrum.counts
@@ -96,7 +130,7 @@ class View:
             raise ValueError("this lam rule needs whole residual vectors, which a RowBlock splits")
         return self._residuals(np.atleast_1d(np.asarray(lam, float)))
 
-    def _solution_norm(self, squares: Array) -> Any:
+    def _solution_norm(self, squares: Array) -> float | Array:
         spectrum = self.spectrum
         top = spectrum.s.max()
         return spectrum.unit / top * np.sqrt(squares @ (spectrum.power * (top / spectrum.s) ** 2))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,51 +11,44 @@ from numpy.typing import ArrayLike
 from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._docs import documented
-from fastreg._methods.direct.decomposition import Decomposition, require_direct
-from fastreg._methods.direct.expansion import Expansion, expansions
+from fastreg._methods.direct.decomposition import Decomposition
+from fastreg._methods.direct.expansion import Expansion
 from fastreg._methods.direct.picard import Picard, picard
 from fastreg._methods.direct.truncation import truncate
-from fastreg._problem.model import Model
-from fastreg._problem.problem import Data, Problem, pose
-from fastreg._result import Result, assemble
-from fastreg._rules.choose import Lam, parse_lam
+from fastreg._methods.job import Job, Outcome
+from fastreg._plan import decompose, filtering, for_spectrum, spectral
+from fastreg._pose.job import Lam, read_jobs, read_k, warn_idle, warn_idle_noise, width_of
+from fastreg._pose.problem import pose, pose_again, require_direct, shape_of
+from fastreg._problem.problem import Problem
+from fastreg._problem.settings import Settings
+from fastreg._records.result import Result
+from fastreg._rules.selectors import Fixed
 from fastreg._rules.stops import StopRule
 from fastreg._rules.view import View
+from fastreg._run import solve
+from fastreg._typing import MatrixLike
 
 
 class Factorization:
     """The SVD or GSVD of a problem, made by `factorize`.
 
-    Its methods take `b`, `prior` and `noise_norm` as the solvers do. It refers to A, which must
-    not change if a `prior` is to be used.
+    Its methods take `b`, `prior` and `noise_norm` as the solvers do. It keeps a copy of A, against
+    which it checks every solution.
     """
 
-    def __init__(self, model: Model, prior: ArrayLike | None) -> None:
-        self._models, self._prior = {model.dtype: model}, prior
-        self._dtype, self._parts = model.dtype, Decomposition.of(model)
+    def __init__(self, problem: Problem, prior: Array | None) -> None:
+        self._template, self._prior = for_spectrum(problem, copy=True), prior
+        self._parts = decompose(self._template)
 
     @property
     def singular_values(self) -> Array:
         """The finite (generalized) singular values of W A above rounding, falling."""
         return self._parts.s.copy()
 
-    def _problem(self, b: Any, prior: Any = None, noise_norm: Any = None) -> Problem:
-        model = self._models[self._dtype]
-        prior = self._prior if prior is None else prior
-        data = Data(b, (model.length, model.n), prior, None, noise_norm)
-        if data.mask is not None:
-            raise ValueError("b is masked, but the factorization is made: give factorize weights")
-        dtype = np.promote_types(model.dtype, data.b.dtype)
-        if data.prior is not None and np.iscomplexobj(data.prior):
-            dtype = np.promote_types(dtype, np.complex64)
-        if dtype not in self._models:
-            self._models[dtype] = model.astype(dtype)
-        return Problem(self._models[dtype], data)
+    def _problem(self, b: object, prior: object, noise_norm: object = None) -> Problem:
+        return pose_again(self._template, b, self._prior if prior is None else prior, noise_norm)
 
-    def _solve(self, problem: Problem, solve: Callable[[Expansion], Result]) -> Result:
-        return assemble(list(map(solve, expansions(self._parts, problem))), problem.data.single)
-
-    def _one(self, b: Any, prior: Any, noise_norm: Any) -> Expansion:
+    def _one(self, b: object, prior: object, noise_norm: object) -> Expansion:
         problem = self._problem(b, prior, noise_norm)
         if problem.count > 1:
             raise ValueError(f"b must be one vector here, not {problem.count}")
@@ -70,9 +63,9 @@ class Factorization:
         noise_norm: ArrayLike | None = None,
     ) -> Result:
         """As `fastreg.tikhonov`: the filter ``s**2 / (s**2 + lam**2)``."""
-        problem = self._problem(b, prior, noise_norm)
-        parsed = parse_lam(lam, problem)
-        return self._solve(problem, lambda data: data.tikhonov(parsed))
+        jobs = read_jobs([self._problem(b, prior, noise_norm)], lam, "direct", Settings())
+        warn_idle_noise(jobs, noise_norm)
+        return solve(jobs, functools.partial(spectral, parts=self._parts))
 
     def tsvd(
         self,
@@ -83,7 +76,7 @@ class Factorization:
         noise_norm: ArrayLike | None = None,
     ) -> Result:
         """As `fastreg.tsvd`: keep the k largest components."""
-        return self._solve(self._problem(b, prior, noise_norm), lambda data: truncate(data, k))
+        return _truncated([self._problem(b, prior, noise_norm)], k, noise_norm, self._parts)
 
     def iterated_tikhonov(
         self, b: ArrayLike, *, lam: float, k: int, prior: ArrayLike | None = None
@@ -105,14 +98,10 @@ class Factorization:
             raise ValueError(f"omega must be above 0 and below 2 / s[0]**2 = {2 / s[0] ** 2:.6g}")
         return self._repeated(b, prior, step, k, 0.0)
 
-    def _repeated(self, b: Any, prior: Any, step: Array, k: int, lam: float) -> Result:
+    def _repeated(self, b: object, prior: object, step: Array, k: int, lam: float) -> Result:
         k = checks.integer("k", k, 0)
-        small = -np.expm1(k * np.log1p(-np.minimum(step, 0.5)))
-        filters = np.where(step < 0.5, small, 1 - (1 - step) ** k)
-        return self._solve(
-            self._problem(b, prior),
-            lambda data: data.result(filters, f"Took {k} steps.", None, lam=lam, iterations=k),
-        )
+        problems = [self._problem(b, prior)]
+        return _filtered(problems, lambda data: data.repeated(step, k, lam), self._parts)
 
     def picard(
         self, b: ArrayLike, *, prior: ArrayLike | None = None, noise_norm: float | None = None
@@ -127,15 +116,30 @@ class Factorization:
         return self._one(b, prior, noise_norm).view
 
 
+def _filtered(
+    problems: list[Problem], apply: Callable[[Expansion], Outcome], parts: Decomposition | None
+) -> Result:
+    jobs = [Job(problem, (Fixed(0.0),) * problem.count, "direct") for problem in problems]
+    return solve(jobs, functools.partial(filtering, apply=apply, parts=parts))
+
+
+def _truncated(
+    problems: list[Problem], k: object, noise_norm: object, parts: Decomposition | None = None
+) -> Result:
+    ks = read_k(k, problems[0], width_of(problems))
+    warn_idle("at a given k", noise_norm=noise_norm is not None and isinstance(ks[0], int))
+    return _filtered(problems, lambda data: truncate(data, ks[data.column]), parts)
+
+
 @documented
 def factorize(
-    A: Any,
+    A: MatrixLike,
     *,
-    L: Any = None,
-    prior_covariance: Any = None,
+    L: MatrixLike | None = None,
+    prior_covariance: MatrixLike | None = None,
     prior: ArrayLike | None = None,
-    sigma: Any = None,
-    weights: Any = None,
+    sigma: MatrixLike | None = None,
+    weights: MatrixLike | None = None,
 ) -> Factorization:
     """Factorize once, for many b and lam. The factors are dense, whatever A is.
 
@@ -161,21 +165,24 @@ def factorize(
     array([0. , 2.5])
     """
     require_direct(A, L, prior_covariance)
-    model = Model(A, L=L, prior_covariance=prior_covariance, sigma=sigma, weights=weights)
-    return Factorization(model, None if prior is None else checks.finite_array("prior", prior))
+    no_data = np.zeros(shape_of(A)[0], np.float32)
+    (problem,) = pose(
+        A, no_data, L=L, prior_covariance=prior_covariance, sigma=sigma, weights=weights
+    )
+    return Factorization(problem, None if prior is None else checks.finite_array("prior", prior))
 
 
 @documented
 def tsvd(
-    A: Any,
+    A: MatrixLike,
     b: ArrayLike,
     *,
     k: int | ArrayLike | str | StopRule = "auto",
-    L: Any = None,
-    prior_covariance: Any = None,
+    L: MatrixLike | None = None,
+    prior_covariance: MatrixLike | None = None,
     prior: ArrayLike | None = None,
-    sigma: Any = None,
-    weights: Any = None,
+    sigma: MatrixLike | None = None,
+    weights: MatrixLike | None = None,
     noise_norm: ArrayLike | None = None,
 ) -> Result:
     """Solve with the k largest singular values of W A; with `L`, the k largest generalized ones.
@@ -205,10 +212,4 @@ def tsvd(
     """
     posed = {name: value for name, value in locals().items() if name != "k"}
     require_direct(A, L, prior_covariance)
-    problems = pose(**posed)
-    results = [
-        truncate(data, k)
-        for problem in problems
-        for data in expansions(Decomposition.of(problem.model), problem)
-    ]
-    return assemble(results, problems[0].data.single)
+    return _truncated(pose(**posed), k, noise_norm)

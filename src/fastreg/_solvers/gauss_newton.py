@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
 from fastreg._checks import Array, Seed
 from fastreg._docs import documented
-from fastreg._methods.gauss_newton import Descent
-from fastreg._methods.krylov.process import Settings
-from fastreg._monitor import Callback, Monitor
-from fastreg._problem.nonlinear import Forward
-from fastreg._result import Result, assemble
-from fastreg._rules.choose import Lam
+from fastreg._maps.maps import Tally
+from fastreg._pose.job import Lam, read_lam, read_settings, warn_idle
+from fastreg._pose.nonlinear import Forward, pose_nonlinear
+from fastreg._problem.monitor import Callback
+from fastreg._records.result import Result
+from fastreg._run import solve_nonlinear
+from fastreg._typing import BoundsLike, MatrixLike
+
+
+class _NotGiven(float):
+    """A default that can be told from the same number given by the caller."""
+
+
+RTOL = _NotGiven(1e-7)
 
 
 @documented
@@ -24,17 +32,19 @@ def gauss_newton(
     b: ArrayLike,
     x0: ArrayLike,
     *,
-    jac: Callable[[Array], Any] | None = None,
+    jac: Callable[[Array], MatrixLike] | None = None,
     lam: Lam = "auto",
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
-    L: Any = None,
+    bounds: BoundsLike | None = None,
+    L: MatrixLike | None = None,
     prior: ArrayLike | None = None,
-    sigma: Any = None,
-    weights: Any = None,
-    noise_norm: float | None = None,
+    sigma: MatrixLike | None = None,
+    weights: MatrixLike | None = None,
+    noise_norm: ArrayLike | None = None,
+    transform: Literal["log", "logit"] | None = None,
+    diff_step: ArrayLike | None = None,
     method: Literal["auto", "direct", "krylov"] = "auto",
     maxiter: int = 100,
-    rtol: float = 1e-7,
+    rtol: float = RTOL,
     callback: Callback = None,
     progress: bool = False,
     rng: Seed = 0,
@@ -51,22 +61,30 @@ def gauss_newton(
         shortened. An exception that it raises passes through unchanged.
     {b}
     x0 : array_like of shape (n,)
-        Where to start. The penalty is centred on `prior`, not here.
+        Where to start. The penalty is centred on `prior`, which is zero by default, and not here.
     jac : callable, optional
         Maps x to the Jacobian: an array, a sparse matrix or an operator. By default it is
-        found by finite differences, at n calls of `forward`.
+        found by finite differences, at n calls of `forward`, or 2 n for the last steps.
     {rules}
     {bounds}
     {L}
     {prior}
     {weighting}
     {noise_norm}
+    transform : {"log", "logit"}, optional
+        Solve for ``log(x)``, or for ``log(x - lower) - log(upper - x)`` between finite `bounds`.
+        The penalty acts on that. All else stays in physical units: `forward`, `jac`, `x0`,
+        `prior`, `bounds` and the result.
+    diff_step : float or array_like, optional
+        The step of the differences, relative to each entry of x. By default it is found from the
+        precision of `forward`, and from how much each entry moves it.
     method : {"auto", "direct", "krylov"}
         For the linear problems, as in `tikhonov`.
     maxiter : int
         The most steps to take.
     rtol : float
-        The relative size of the step at which x has converged.
+        If given, the relative size of the step at which x has converged. Otherwise the steps end
+        when another would change the fit by far less than the noise.
     {monitor}
     {rng}
 
@@ -79,15 +97,22 @@ def gauss_newton(
     >>> fr.gauss_newton(np.exp, [1.0, np.e], [0.5, 0.5], lam=0).x.round(6) + 0
     array([0., 1.])
     """
-    model = Forward(forward, jac, b, x0, bounds)
-    posed = {"L": L, "prior": prior, "sigma": sigma, "weights": weights, "noise_norm": noise_norm}
-    count = model.data.width
-    shared = isinstance(lam, str) or callable(lam)
-    lams: Any = [lam] * count if shared else checks.one_each("lam", lam, count)
-    with Monitor(callback, progress) as monitor:
-        outer = Settings(maxiter, rtol, rng=rng, monitor=monitor)
-        results = [
-            Descent(model, data, posed, own, method, outer).run()
-            for data, own in zip(model.columns(), lams)
-        ]
-    return assemble(results, model.single)
+    checks.option("method", method, ("auto", "direct", "krylov"))
+    wanted = None if rtol is RTOL else rtol
+    settings = read_settings(
+        maxiter=checks.integer("maxiter", maxiter, 0),
+        rtol=wanted,
+        callback=callback,
+        progress=progress,
+        rng=rng,
+    )
+    model, linear = Forward(forward, jac, Tally()), {"L": L, "sigma": sigma, "weights": weights}
+    problems, dtype = pose_nonlinear(
+        model, b, x0, bounds, prior, transform, diff_step, noise_norm=noise_norm, **linear
+    )
+    selectors = read_lam(lam, problems[0].linear, len(problems))
+    warn_idle("beside jac", diff_step=diff_step is not None and jac is not None)
+    warn_idle("at a given lam", noise_norm=noise_norm is not None and selectors[0].rule is None)
+    return solve_nonlinear(
+        problems, selectors, method, settings, dtype, lambda: (model.calls, model.jacobian_calls)
+    )

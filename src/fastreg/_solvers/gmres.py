@@ -9,36 +9,40 @@ from numpy.typing import ArrayLike
 from fastreg._checks import Seed
 from fastreg._docs import documented
 from fastreg._maps.intake import as_matrix
-from fastreg._maps.pools import one_pool
-from fastreg._methods.krylov.hessenberg import Hessenberg
-from fastreg._methods.krylov.hybrid import hybrid
-from fastreg._methods.krylov.iterate import Iteration
-from fastreg._methods.krylov.process import BASIS_MEMORY, Settings
-from fastreg._methods.krylov.system import System
-from fastreg._monitor import Callback, Monitor
-from fastreg._problem.problem import Problem, pose
-from fastreg._result import Result, assemble
-from fastreg._rules import stops
-from fastreg._rules.choose import Lam, needs_traces, parse_lam
-from fastreg._solvers.lsqr import Stop, parse_stop
+from fastreg._maps.rows import rows_of
+from fastreg._methods.job import Job
+from fastreg._pose.job import (
+    Lam,
+    StopLike,
+    is_undamped,
+    read_jobs,
+    read_settings,
+    warn_idle_steps,
+)
+from fastreg._pose.problem import pose
+from fastreg._problem.monitor import Callback
+from fastreg._problem.settings import BASIS_MEMORY
+from fastreg._records.result import Result
+from fastreg._run import solve
+from fastreg._typing import MatrixLike
 
 
 @documented
 def gmres(
-    A: Any,
+    A: MatrixLike,
     b: ArrayLike,
     *,
-    stop: Stop = "auto",
+    stop: StopLike = "auto",
     maxiter: int | None = None,
     lam: Lam = 0,
     rtol: float | None = None,
     reorthogonalize: bool | None = None,
-    L: Any = None,
-    prior_covariance: Any = None,
+    L: MatrixLike | None = None,
+    prior_covariance: MatrixLike | None = None,
     prior: ArrayLike | None = None,
     x0: ArrayLike | None = None,
-    sigma: Any = None,
-    weights: Any = None,
+    sigma: MatrixLike | None = None,
+    weights: MatrixLike | None = None,
     noise_norm: ArrayLike | None = None,
     basis_memory: float = BASIS_MEMORY,
     callback: Callback = None,
@@ -63,8 +67,8 @@ def gmres(
     lam : float, str or rule
         Tikhonov regularization within the Krylov space. A rule makes the method hybrid.
     rtol : float, optional
-        The relative residual, 1e-10. With `lam`, the relative change of x over the latest steps:
-        1e-8, or 1e-3 under a rule.
+        The relative residual, 1e-10. With `lam`, the relative error that x may have: 1e-8, or
+        1e-3 under a rule.
     reorthogonalize : bool, optional
         Whether each step makes a second round of Gram-Schmidt, as it does by default.
     {L}
@@ -85,24 +89,24 @@ def gmres(
     >>> fr.gmres([[2, 1], [0, 1]], [4, 2], stop="converged").x.round(6)
     array([1., 2.])
     """
-    return _solve(restricted=False, **locals())
+    return _solve("gmres", **locals())
 
 
 def rrgmres(
-    A: Any,
+    A: MatrixLike,
     b: ArrayLike,
     *,
-    stop: Stop = "auto",
+    stop: StopLike = "auto",
     maxiter: int | None = None,
     lam: Lam = 0,
     rtol: float | None = None,
     reorthogonalize: bool | None = None,
-    L: Any = None,
-    prior_covariance: Any = None,
+    L: MatrixLike | None = None,
+    prior_covariance: MatrixLike | None = None,
     prior: ArrayLike | None = None,
     x0: ArrayLike | None = None,
-    sigma: Any = None,
-    weights: Any = None,
+    sigma: MatrixLike | None = None,
+    weights: MatrixLike | None = None,
     noise_norm: ArrayLike | None = None,
     basis_memory: float = BASIS_MEMORY,
     callback: Callback = None,
@@ -122,13 +126,13 @@ def rrgmres(
     >>> bool(np.linalg.norm(result.x - x) < 0.1 * np.linalg.norm(x))
     True
     """
-    return _solve(restricted=True, **locals())
+    return _solve("rrgmres", **locals())
 
 
 def _solve(
-    restricted: bool,
-    A: Any,
-    stop: Stop,
+    method: str,
+    A: MatrixLike,
+    stop: StopLike,
     lam: Lam,
     maxiter: int | None,
     rtol: float | None,
@@ -139,36 +143,27 @@ def _solve(
     rng: Seed,
     **posed: Any,
 ) -> Result:
-    A = as_matrix("A", A)
-    if A.shape[0] != A.shape[1]:
-        raise ValueError(f"A must be square for GMRES, not of shape {tuple(A.shape)}; use lsqr")
+    m, n = as_matrix("A", A).shape
+    if m != n:
+        raise ValueError(f"A must be square for GMRES, not of shape {(m, n)}; use lsqr")
     problems = pose(A, needs_adjoint=False, **posed)
-    with Monitor(callback, progress) as monitor, one_pool(problems[0].model.bare):
-        settings = Settings(maxiter, rtol, reorthogonalize, basis_memory, rng, monitor)
-        results = [
-            result
-            for problem in problems
-            for result in _run(problem, restricted, stop, lam, settings)
-        ]
-    return assemble(results, problems[0].data.single)
+    settings = read_settings(
+        rows_of(A), maxiter, rtol, reorthogonalize, basis_memory, callback, progress, rng
+    )
+    jobs = read_jobs(problems, lam, method, settings, stop)
+    for job in jobs:
+        _require_suitable(job)
+    if is_undamped(jobs) and posed["L"] is not None:
+        raise ValueError("L has no effect on GMRES with lam = 0; give lam, or use lsqr")
+    warn_idle_steps(jobs, rtol, posed["noise_norm"])
+    return solve(jobs)
 
 
-def _run(
-    problem: Problem, restricted: bool, stop: Stop, given: Lam, settings: Settings
-) -> list[Result]:
-    model, lam = problem.model, parse_lam(given, problem)
-    stop = parse_stop(stop, lam, problem, settings)
+def _require_suitable(job: Job) -> None:
+    model, rule = job.problem.model, job.stop.rule
     if model.A.shape[0] != model.n:
         raise ValueError("weights must keep the problem square for GMRES; use lsqr")
-    if isinstance(stop, stops.MinProduct):
-        raise ValueError("stop='min_product' needs a solution norm that rises; use lsqr")
-    if callable(lam) or lam.any():
-        if callable(stop):
-            raise ValueError("with lam, GMRES takes only stop='auto', 'converged' or None")
-        process = Hessenberg(System(problem), settings, restricted, probing=needs_traces(lam))
-        return hybrid(process, lam, settling=stop is not None)
-    if model.L is not None:
-        raise ValueError("L has no effect on GMRES with lam = 0; give lam, or use lsqr")
-    system = System(problem, problem.start)
-    process = Hessenberg(system, settings, restricted, probing=isinstance(stop, stops.Auto))
-    return Iteration(process, lam, stop).run()
+    if rule is not None and rule.needs_rising_norm:
+        raise ValueError(f"stop={rule.name!r} needs a solution norm that rises; use lsqr")
+    if rule is not None and job.selectors[0].lam != 0:
+        raise ValueError("with lam, GMRES takes only stop='auto', 'converged' or None")

@@ -2,40 +2,43 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
 from fastreg._checks import Seed
 from fastreg._docs import documented
-from fastreg._maps.rows import collective
-from fastreg._methods.convex.minimize import minimize
-from fastreg._methods.convex.penalties import Penalty
-from fastreg._methods.convex.solver import Solver
-from fastreg._methods.krylov.process import Settings
-from fastreg._monitor import Callback, Monitor
-from fastreg._problem.problem import pose
-from fastreg._result import Result, assemble
-from fastreg._rules.choose import Lam, column_lam, parse_lam
-from fastreg._solvers.tikhonov import solve_linear, takes_direct_path
+from fastreg._maps.rows import collective, rows_of
+from fastreg._pose.job import (
+    Lam,
+    is_undamped,
+    read_jobs,
+    read_settings,
+    warn_idle,
+    warn_idle_noise,
+)
+from fastreg._pose.problem import pose
+from fastreg._problem.monitor import Callback
+from fastreg._problem.terms import Power
+from fastreg._records.result import Result
+from fastreg._run import solve
+from fastreg._typing import BoundsLike, MatrixLike
 
 
 @collective
 @documented
 def irls(
-    A: Any,
+    A: MatrixLike,
     b: ArrayLike,
     *,
     p: float = 1,
     q: float = 2,
     lam: Lam = 0,
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
-    L: Any = None,
+    bounds: BoundsLike | None = None,
+    L: MatrixLike | None = None,
     prior: ArrayLike | None = None,
     x0: ArrayLike | None = None,
-    sigma: Any = None,
-    weights: Any = None,
+    sigma: MatrixLike | None = None,
+    weights: MatrixLike | None = None,
     noise_norm: ArrayLike | None = None,
     maxiter: int | None = None,
     rtol: float | None = None,
@@ -74,22 +77,28 @@ def irls(
     >>> fr.irls(np.ones((5, 1)), [1, 1, 1, 1, 50]).x.round(6)
     array([1.])
     """
-    noise = {"sigma": sigma, "weights": weights, "noise_norm": noise_norm}
-    problems = pose(A, b, L=L, prior=prior, x0=x0, **noise)
-    model = problems[0].model
-    model.require_real("irls")
-    p, q = checks.number("p", p, 1, 2), checks.number("q", q, 0, 2, strict=True)
-    box = checks.box(bounds, model.n)
-    with Monitor(callback, progress, model.rows) as monitor:
-        settings = Settings(maxiter, rtol, rng=rng, monitor=monitor)
-        results = []
-        for problem in problems:
-            parsed = parse_lam(lam, problem)
-            if p == q == 2:
-                direct = takes_direct_path("auto", A, L, None, monitor.listens)
-                results += solve_linear(problem, parsed, box, direct, settings)
-                continue
-            for c, single in enumerate(problem.each()):
-                solver = Solver(single, p, Penalty(single.model.penalty, q), box, settings)
-                results.append(minimize(solver, column_lam(parsed, c)))
-    return assemble(results, problems[0].data.single)
+    misfit = Power(checks.number("p", p, 1, 2))
+    loss = Power(checks.number("q", q, 0, 2, strict=True))
+    problems = pose(
+        A,
+        b,
+        L=L,
+        prior=prior,
+        x0=x0,
+        sigma=sigma,
+        weights=weights,
+        noise_norm=noise_norm,
+        bounds=bounds,
+        misfit=misfit,
+        loss=loss,
+        real_for="irls",
+    )
+    settings = read_settings(
+        rows_of(A), maxiter, rtol, callback=callback, progress=progress, rng=rng
+    )
+    jobs = read_jobs(problems, lam, "auto", settings)
+    warn_idle_noise(jobs, noise_norm)
+    # Only plain least squares picks, of its solutions, the one with the least penalty.
+    if is_undamped(jobs) and (problems[0].box is not None or not problems[0].is_quadratic):
+        warn_idle("at lam = 0", q=q != 2, L=L is not None, prior=prior is not None)
+    return solve(jobs)

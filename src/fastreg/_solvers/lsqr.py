@@ -2,41 +2,43 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
-
 from numpy.typing import ArrayLike
 
-from fastreg._checks import Array, Seed
+from fastreg._checks import Seed
 from fastreg._docs import documented
-from fastreg._maps.rows import collective
-from fastreg._methods.krylov.least_squares import least_squares
-from fastreg._methods.krylov.process import BASIS_MEMORY, Settings
-from fastreg._monitor import Callback, Monitor
-from fastreg._problem.problem import Problem, pose
-from fastreg._result import Result, assemble
-from fastreg._rules import stops
-from fastreg._rules.choose import Lam, Rule, as_rule, parse_lam
-
-Stop: TypeAlias = str | stops.StopRule | None
+from fastreg._maps.rows import collective, rows_of
+from fastreg._pose.job import (
+    Lam,
+    StopLike,
+    read_jobs,
+    read_settings,
+    warn_idle_steps,
+)
+from fastreg._pose.problem import pose
+from fastreg._problem.monitor import Callback
+from fastreg._problem.settings import BASIS_MEMORY
+from fastreg._records.result import Result
+from fastreg._run import solve
+from fastreg._typing import MatrixLike
 
 
 @collective
 @documented
 def lsqr(
-    A: Any,
+    A: MatrixLike,
     b: ArrayLike,
     *,
-    stop: Stop = "auto",
+    stop: StopLike = "auto",
     maxiter: int | None = None,
     lam: Lam = 0,
     reorthogonalize: bool | None = None,
     rtol: float | None = None,
-    L: Any = None,
-    prior_covariance: Any = None,
+    L: MatrixLike | None = None,
+    prior_covariance: MatrixLike | None = None,
     prior: ArrayLike | None = None,
     x0: ArrayLike | None = None,
-    sigma: Any = None,
-    weights: Any = None,
+    sigma: MatrixLike | None = None,
+    weights: MatrixLike | None = None,
     noise_norm: ArrayLike | None = None,
     basis_memory: float = BASIS_MEMORY,
     callback: Callback = None,
@@ -64,8 +66,8 @@ def lsqr(
         Whether to keep the basis orthogonal, which costs memory and saves steps. By default it
         is kept for a dense A, for n up to 1024, and where a penalty transforms the problem.
     rtol : float, optional
-        With damping, a bound on the relative error of x: 1e-8, or 1e-3 under a rule. Without,
-        the backward error: 1e-10.
+        With damping, the relative error that x may have: 1e-8, or 1e-3 under a rule. Without, the
+        relative gap in the objective, or the relative residual of an exact fit: 1e-10.
     {L}
     {prior_covariance}
     {prior}
@@ -95,29 +97,9 @@ def lsqr(
         weights=weights,
         noise_norm=noise_norm,
     )
-    with Monitor(callback, progress, problems[0].model.rows) as monitor:
-        settings = Settings(maxiter, rtol, reorthogonalize, basis_memory, rng, monitor)
-        results = []
-        for problem in problems:
-            parsed = parse_lam(lam, problem)
-            ending = parse_stop(stop, parsed, problem, settings)
-            if ending == "converged" and problem.model.m < problem.model.n:
-                problem = problem.without_start()  # its part in the null space would stay
-            results += least_squares(problem, parsed, ending, settings)
-    return assemble(results, problems[0].data.single)
-
-
-def parse_stop(stop: Stop, lam: Rule | Array, problem: Problem, settings: Settings) -> Stop:
-    """A rule, "converged" or None."""
-    if stop is None:
-        if settings.maxiter is None:
-            raise ValueError("stop=None takes exactly maxiter steps, so maxiter must be given")
-        return None
-    rule = as_rule("stop", stop, {**stops.STOPS, "converged": None}, problem)
-    if rule is None and not isinstance(stop, str):
-        raise TypeError(f"stop must be a rule, a rule's name or None, not {stop!r}")
-    if rule is None or (isinstance(rule, stops.Auto) and (callable(lam) or lam.any())):
-        return "converged"
-    if callable(lam):
-        raise ValueError("when lam is a rule, stop must be 'auto', 'converged' or None")
-    return rule
+    settings = read_settings(
+        rows_of(A), maxiter, rtol, reorthogonalize, basis_memory, callback, progress, rng
+    )
+    jobs = read_jobs(problems, lam, "lsqr", settings, stop)
+    warn_idle_steps(jobs, rtol, noise_norm)
+    return solve(jobs)

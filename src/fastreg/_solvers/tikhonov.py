@@ -2,56 +2,45 @@
 
 from __future__ import annotations
 
-import copy
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
-from fastreg._checks import Array, Seed
+from fastreg._checks import Seed
 from fastreg._docs import documented
-from fastreg._maps.intake import as_matrix
-from fastreg._maps.matrices import Dense
 from fastreg._maps.rows import collective, rows_of
-from fastreg._methods.convex.minimize import minimize
-from fastreg._methods.convex.penalties import Penalty
-from fastreg._methods.convex.solver import Solver
-from fastreg._methods.direct.decomposition import (
-    Decomposition,
-    covariance_root,
-    require_direct,
-    too_large,
+from fastreg._pose.job import (
+    Lam,
+    is_undamped,
+    read_jobs,
+    read_settings,
+    warn_idle,
+    warn_idle_noise,
 )
-from fastreg._methods.direct.expansion import expansions
-from fastreg._methods.krylov.least_squares import least_squares
-from fastreg._methods.krylov.process import BASIS_MEMORY, Settings
-from fastreg._monitor import Callback, Monitor
-from fastreg._problem.problem import Problem, pose
-from fastreg._result import Result, assemble
-from fastreg._rules.automatic import Auto
-from fastreg._rules.choose import Lam, Rule, column_lam, parse_lam
-
-LARGEST_DENSIFIED = 1_500_000  # entries
-MOST_DIRECT_WORK = 2e11  # rows * columns * the lesser of the two
+from fastreg._pose.problem import pose, require_direct
+from fastreg._problem.monitor import Callback
+from fastreg._problem.settings import BASIS_MEMORY
+from fastreg._records.result import Result
+from fastreg._run import solve
+from fastreg._typing import BoundsLike, MatrixLike
 
 
 @collective
 @documented
 def tikhonov(
-    A: Any,
+    A: MatrixLike,
     b: ArrayLike,
     *,
     lam: Lam = "auto",
     method: Literal["auto", "direct", "krylov"] = "auto",
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
-    L: Any = None,
-    prior_covariance: Any = None,
+    bounds: BoundsLike | None = None,
+    L: MatrixLike | None = None,
+    prior_covariance: MatrixLike | None = None,
     prior: ArrayLike | None = None,
     x0: ArrayLike | None = None,
-    sigma: Any = None,
-    weights: Any = None,
+    sigma: MatrixLike | None = None,
+    weights: MatrixLike | None = None,
     noise_norm: ArrayLike | None = None,
     maxiter: int | None = None,
     rtol: float | None = None,
@@ -84,8 +73,8 @@ def tikhonov(
     maxiter : int, optional
         The most steps to take.
     rtol : float, optional
-        The relative error of x at which the steps end: by default 1e-8 with a given lam, and
-        1e-3 under a rule.
+        The relative error that x may have: by default 1e-8 with a given lam, 1e-3 under a rule
+        and 1e-7 with bounds. With ``lam=0`` it is the relative gap in the objective.
     reorthogonalize : bool, optional
         As in `lsqr`.
     {basis_memory}
@@ -103,7 +92,9 @@ def tikhonov(
     >>> bool(np.linalg.norm(result.x - x) < 0.1 * np.linalg.norm(x))
     True
     """
-    direct = takes_direct_path(method, A, L, prior_covariance, callback is not None)
+    checks.option("method", method, ("auto", "direct", "krylov"))
+    if method == "direct":
+        require_direct(A, L, prior_covariance)
     problems = pose(
         A,
         b,
@@ -114,82 +105,25 @@ def tikhonov(
         sigma=sigma,
         weights=weights,
         noise_norm=noise_norm,
+        bounds=bounds,
     )
-    box = checks.box(bounds, problems[0].model.n)
-    with Monitor(callback, progress, rows_of(A)) as monitor:
-        settings = Settings(maxiter, rtol, reorthogonalize, basis_memory, rng, monitor)
-        results = [
-            result
-            for problem in problems
-            for result in solve_linear(problem, parse_lam(lam, problem), box, direct, settings)
-        ]
-    return assemble(results, problems[0].data.single)
-
-
-def solve_linear(
-    problem: Problem,
-    lam: Rule | Array,
-    box: tuple[Array, Array] | None,
-    direct: bool,
-    settings: Settings,
-) -> list[Result]:
-    model = problem.model
-    if box is None and direct:
-        return [data.tikhonov(lam) for data in expansions(Decomposition.of(model), problem)]
-    if box is None:
-        if not callable(lam) and not lam.all():  # a start would keep its part in the null space
-            problem = problem.without_start()
-        return least_squares(problem, lam, "converged", settings)
-
-    model.require_real("bounds")
-    unbounded = [None] * problem.count
-    if callable(lam):
-        quiet = Settings(basis_memory=settings.basis_memory, rng=settings.rng)
-        unbounded = [part.choice for part in solve_linear(problem, Auto(), None, direct, quiet)]
-    if model.covariance is not None:
-        problem = _with_precision(problem)
-    penalty = Penalty(problem.model.penalty, q=2)
-    # Past this size even a dense A is served faster by products than by a QR for every face.
-    factored = direct and model.n <= (1000 if isinstance(model.bare.matrix, np.ndarray) else 300)
-    return [
-        minimize(
-            Solver(single, 2, penalty, box, settings, factored=factored),
-            column_lam(lam, c),
-            unbounded[c],
+    settings = read_settings(
+        rows_of(A), maxiter, rtol, reorthogonalize, basis_memory, callback, progress, rng
+    )
+    jobs, bounded = read_jobs(problems, lam, method, settings), problems[0].box is not None
+    warn_idle_noise(jobs, noise_norm)
+    if bounded:
+        warn_idle("with bounds", reorthogonalize=reorthogonalize is not None)
+    if bounded and is_undamped(jobs):
+        penalty = {"L": L, "prior_covariance": prior_covariance}
+        warn_idle("with bounds at lam = 0", **{k: v is not None for k, v in penalty.items()})
+    if method == "direct" and not bounded:
+        warn_idle(
+            "with method='direct', which takes no steps",
+            maxiter=maxiter is not None,
+            reorthogonalize=reorthogonalize is not None,
+            basis_memory=basis_memory != BASIS_MEMORY,
+            callback=callback is not None,
+            progress=progress,
         )
-        for c, single in enumerate(problem.each())
-    ]
-
-
-def _with_precision(problem: Problem) -> Problem:
-    """The same problem with L in place of the covariance, which bounds cannot work through."""
-    model, problem = copy.copy(problem.model), copy.copy(problem)
-    assert model.covariance is not None
-    root = covariance_root(model.covariance.dense()) if model.n <= 3000 else None
-    if root is None or root.shape[1] < model.n:
-        raise ValueError("with bounds, prior_covariance must be invertible and n <= 3000; give L")
-    model.L, model.covariance = Dense(np.linalg.inv(root).astype(model.dtype)), None
-    problem.model = model
-    return problem
-
-
-def takes_direct_path(method: str, A: Any, L: Any, covariance: Any, steps: bool = False) -> bool:
-    """Decided from shapes and storage alone, so that a refusal comes before any copy."""
-    checks.option("method", method, ("auto", "direct", "krylov"))
-    if method == "direct":
-        require_direct(A, L, covariance)
-    if method != "auto":
-        return method == "direct"
-    if steps or too_large(A, L, covariance):
-        return False
-    A = as_matrix("A", A)
-    m, n = A.shape
-    general = L is not None or covariance is not None
-    rows = m + n * general
-    if isinstance(A, np.ndarray):
-        stored = covariance is None or not hasattr(covariance, "matvec")
-        # With L, a wide problem's factors would dwarf A; and a GSVD costs several SVDs.
-        if general and (n > 4 * m or not stored):
-            return n * n <= LARGEST_DENSIFIED
-        return rows * n * min(rows, n) * (10 if general else 1) <= MOST_DIRECT_WORK
-    return scipy.sparse.issparse(A) and max(m, n * general) * n <= LARGEST_DENSIFIED
+    return solve(jobs)

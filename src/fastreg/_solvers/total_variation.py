@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import math
+import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -13,23 +12,29 @@ from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
 from fastreg._checks import Array, Seed
-from fastreg._core import reweight
 from fastreg._docs import documented
-from fastreg._maps.rows import collective
-from fastreg._methods.convex.minimize import minimize
-from fastreg._methods.convex.penalties import variation_penalty
-from fastreg._methods.convex.solver import Solver
-from fastreg._methods.krylov.process import Settings
-from fastreg._monitor import Callback, Monitor
-from fastreg._problem.problem import pose
-from fastreg._result import Result, assemble
-from fastreg._rules.choose import Lam, column_lam, parse_lam
+from fastreg._maps.rows import collective, rows_of
+from fastreg._pose.job import (
+    Lam,
+    is_undamped,
+    read_jobs,
+    read_settings,
+    warn_idle,
+    warn_idle_noise,
+)
+from fastreg._pose.penalties import read_variation
+from fastreg._pose.problem import pose
+from fastreg._problem.monitor import Callback
+from fastreg._problem.terms import Power
+from fastreg._records.result import Result
+from fastreg._run import solve
+from fastreg._typing import BoundsLike, MatrixLike
 
 
 @collective
 @documented
 def total_variation(
-    A: Any,
+    A: MatrixLike | None,
     b: ArrayLike,
     shape: int | Sequence[int] | None = None,
     *,
@@ -38,12 +43,12 @@ def total_variation(
     spacing: ArrayLike = 1,
     beta: float = 0,
     p: float = 2,
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    bounds: BoundsLike | None = None,
     pairs: ArrayLike | None = None,
     prior: ArrayLike | None = None,
     x0: ArrayLike | None = None,
-    sigma: Any = None,
-    weights: Any = None,
+    sigma: MatrixLike | None = None,
+    weights: MatrixLike | None = None,
     noise_norm: ArrayLike | None = None,
     maxiter: int | None = None,
     rtol: float | None = None,
@@ -79,37 +84,59 @@ def total_variation(
     >>> fr.total_variation(None, [0, 1], 2, lam=0.2**0.5).x.round(6)
     array([0.1, 0.9])
     """
-    picture = None
+    checks.option("p", p, (1, 2))
+    picture, denoising = None, A is None
     if A is None:
         A, b, picture = _denoising(b, shape, pairs)
         shape = picture if shape is None and pairs is None else shape
-    noise = {"sigma": sigma, "weights": weights, "noise_norm": noise_norm}
-    posed = {"prior": prior, "x0": x0, **noise}
-    if picture is not None:
-        posed = {k: np.ravel(v) if np.shape(v) == picture else v for k, v in posed.items()}
-    problems = pose(A, b, **posed)
-    model = problems[0].model
-    model.require_real("total_variation")
-    checks.option("p", p, (1, 2))
-    penalty = variation_penalty(model.n, shape, pairs, spacing, isotropic, beta, model.dtype)
-    box = checks.box(bounds, model.n)
-    with Monitor(callback, progress, model.rows) as monitor:
-        settings = Settings(maxiter, rtol, rng=rng, monitor=monitor)
-        results = [
-            minimize(
-                Solver(single, p, penalty, box, settings, variation=True),
-                column_lam(parse_lam(lam, problem), c),
-            )
-            for problem in problems
-            for c, single in enumerate(problem.each())
-        ]
-    result = assemble(results, problems[0].data.single)
+
+    def flat(value: ArrayLike | MatrixLike | None) -> object:
+        return np.ravel(value) if np.shape(value) == picture else value  # type: ignore[arg-type]
+
+    problems = pose(
+        A,
+        b,
+        prior=flat(prior),
+        x0=flat(x0),
+        sigma=flat(sigma),
+        weights=flat(weights),
+        noise_norm=noise_norm,
+        bounds=bounds,
+        misfit=Power(p),
+        term=functools.partial(
+            read_variation,
+            shape=shape,
+            pairs=pairs,
+            spacing=spacing,
+            isotropic=isotropic,
+            beta=beta,
+        ),
+        real_for="total_variation",
+        samples_x=denoising,
+    )
+    settings = read_settings(
+        rows_of(A), maxiter, rtol, callback=callback, progress=progress, rng=rng
+    )
+    jobs = read_jobs(problems, lam, "auto", settings)
+    warn_idle_noise(jobs, noise_norm)
+    if is_undamped(jobs):
+        uneven = bool(np.not_equal(spacing, 1).any())
+        warn_idle(
+            "at lam = 0",
+            isotropic=not isotropic,
+            spacing=uneven,
+            beta=beta > 0,
+            prior=prior is not None,
+        )
+    result = solve(jobs)
     return result if picture is None else dataclasses.replace(result, x=result.x.reshape(picture))
 
 
-def _denoising(b: Any, shape: Any, pairs: Any) -> tuple[Any, Any, tuple[int, ...] | None]:
+def _denoising(
+    b: ArrayLike, shape: object, pairs: object
+) -> tuple[MatrixLike, Array, tuple[int, ...] | None]:
     """The identity, b with one datum a row, and the shape of b if it is a picture."""
-    values = b if np.ma.isMaskedArray(b) else checks.numeric("b", b)
+    values = b if isinstance(b, np.ma.MaskedArray) else checks.numeric("b", b)
     if not values.size or not values.ndim:
         raise ValueError(f"b must be an array that is not empty; its shape is {values.shape}")
     picture = None
@@ -150,8 +177,7 @@ def smoothed_variation(
     """
     values = checks.finite_array("x", x, real=True)
     shape = values.shape if shape is None and pairs is None else shape
-    penalty = variation_penalty(values.size, shape, pairs, spacing, isotropic, beta, values.dtype)
-    groups = penalty.groups(penalty.apply(values.ravel()))
-    factors, radii = np.empty((2, groups.shape[1]))
-    reweight.reweight(groups, math.sqrt(penalty.beta), 1, factors, radii)
-    return penalty.value(values.ravel()), penalty.adjoint(factors * groups).reshape(values.shape)
+    term = read_variation(values.size, values.dtype, shape, pairs, spacing, isotropic, beta)
+    differences = term.apply(values.ravel())
+    gradient = term.adjoint(term.loss.weights(differences)[0] * differences)
+    return term.value_at(differences), gradient.reshape(values.shape)

@@ -1,6 +1,6 @@
 """Test problems with known solutions. Each returns a named tuple ``(A, b, x)`` without noise.
 
-The one-dimensional ones are discretized as in P. C. Hansen's Regularization Tools, so that
+The one-dimensional ones are discretized as in P. C. Hansen's Regularization Tools (1994), so that
 published figures apply.
 """
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +11,13 @@ from fastreg import _checks as checks
 from fastreg._checks import Array, Seed
 from fastreg._maps.rows import norms
 
+Matrix = TypeVar("Matrix")
 
-class TestProblem(NamedTuple):
+
+class TestProblem(NamedTuple, Generic[Matrix]):
     """A matrix or operator `A`, exact data `b` and the true solution `x`."""
 
-    A: Any
+    A: Matrix
     b: Array
     x: Array
 

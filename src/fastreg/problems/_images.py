@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
 from fastreg import _checks as checks
@@ -10,8 +11,10 @@ from fastreg._checks import Array, Seed
 from fastreg.operators import ray_matrix
 from fastreg.problems._common import TestProblem
 
+BLUR_REACH = 6  # in standard deviations; the Gaussian is cut off at 1.5e-8 of its peak
 
-def tomo(N: int, *, rng: Seed = 0) -> TestProblem:
+
+def tomo(N: int, *, rng: Seed = 0) -> TestProblem[csr_array]:
     """Straight-ray tomography with N**2 random rays through an N x N grid of unit cells.
 
     Each ray is the full chord through two uniform random points, so a row of the sparse A has
@@ -19,13 +22,14 @@ def tomo(N: int, *, rng: Seed = 0) -> TestProblem:
     """
     N = checks.integer("N", N)
     first, second = checks.generator(rng).uniform(0, N, (2, N * N, 2))
+    # Twice the side is longer than the diagonal, so both ends lie outside the grid.
     reach = (second - first) * (2 * N / np.linalg.norm(second - first, axis=1, keepdims=True))
     A = ray_matrix(first - reach, first + reach, [np.arange(N + 1)] * 2)
     x = _phantom(N)
     return TestProblem(A, A @ x, x)
 
 
-def blur(N: int, width: float = 2.0) -> TestProblem:
+def blur(N: int, width: float = 2.0) -> TestProblem[LinearOperator]:
     """Deblurring of an N x N picture that is black beyond its edges.
 
     A is a symmetric `LinearOperator` that stores no matrix: a Gaussian blur whose standard
@@ -37,7 +41,7 @@ def blur(N: int, width: float = 2.0) -> TestProblem:
 
     def apply(vectors: Array) -> Array:
         images = np.asarray(vectors.T, np.result_type(vectors, np.float32)).reshape(-1, N, N)
-        blurred = gaussian_filter(images, (0, width, width), mode="constant", truncate=6)
+        blurred = gaussian_filter(images, (0, width, width), mode="constant", truncate=BLUR_REACH)
         return blurred.reshape(-1, N * N).T
 
     A = LinearOperator((N * N, N * N), apply, apply, matmat=apply, rmatmat=apply, dtype=float)

@@ -16,6 +16,8 @@ from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg.problems._common import TestProblem
 
+EDGE_MARGIN = 1e-9  # in cells, so that rounding cannot move a cell inside a kernel's support
+
 
 def _midpoints(n: int, low: float, high: float) -> tuple[Array, float]:
     width = (high - low) / checks.integer("n", n, 2)
@@ -31,7 +33,7 @@ def _simpson(function: Callable[[Array], Array], middle: Array, width: float) ->
     return (ends + 4 * function(middle)) * width / 6
 
 
-def heat(n: int, kappa: float = 1.0) -> TestProblem:
+def heat(n: int, kappa: float = 1.0) -> TestProblem[Array]:
     """The inverse heat equation, a Volterra problem: ill-posed at kappa = 1, mild at 5."""
     t, h = _midpoints(n, 0, 1)
     kappa = checks.number("kappa", kappa, strict=True)
@@ -43,7 +45,7 @@ def heat(n: int, kappa: float = 1.0) -> TestProblem:
     return TestProblem(A, A @ x, x)
 
 
-def baart(n: int) -> TestProblem:
+def baart(n: int) -> TestProblem[Array]:
     """K = exp(s cos t) and f = sin t, by Galerkin's method. Severely ill-posed."""
     (s, hs), (t, ht) = _midpoints(n, 0, math.pi / 2), _midpoints(n, 0, math.pi)
 
@@ -56,7 +58,7 @@ def baart(n: int) -> TestProblem:
     return TestProblem(A, b, _galerkin(lambda t: -np.cos(t), t, ht))
 
 
-def deriv2(n: int, example: int = 1) -> TestProblem:
+def deriv2(n: int, example: int = 1) -> TestProblem[Array]:
     """The second derivative, through its Green's function. Mildly ill-posed.
 
     The solution is t (example 1), exp(t) (2) or the hat min(t, 1 - t) (3).
@@ -77,7 +79,7 @@ def deriv2(n: int, example: int = 1) -> TestProblem:
     return TestProblem(A, _galerkin(g, t, h), _galerkin(f, t, h))
 
 
-def foxgood(n: int) -> TestProblem:
+def foxgood(n: int) -> TestProblem[Array]:
     """K = sqrt(s**2 + t**2) and f = t. Severely ill-posed."""
     t, h = _midpoints(n, 0, 1)
     return TestProblem(h * np.hypot.outer(t, t), ((1 + t**2) ** 1.5 - t**3) / 3, t)
@@ -85,7 +87,7 @@ def foxgood(n: int) -> TestProblem:
 
 def gravity(
     n: int, example: int = 1, a: float = 0.0, b: float = 1.0, d: float = 0.25
-) -> TestProblem:
+) -> TestProblem[Array]:
     """The vertical pull on [a, b] of a line of mass at depth d under [0, 1].
 
     The solution is smooth (example 1), piecewise linear (2) or piecewise constant (3).
@@ -104,7 +106,7 @@ def gravity(
     return TestProblem(A, A @ x, x)
 
 
-def i_laplace(n: int, example: int = 1) -> TestProblem:
+def i_laplace(n: int, example: int = 1) -> TestProblem[Array]:
     """The inverse Laplace transform, by Gauss-Laguerre quadrature. Severely ill-posed.
 
     The solution is exp(-t/2) (example 1), 1 - exp(-t/2) (2), t**2 exp(-t/2) (3) or a step at
@@ -137,7 +139,7 @@ def _gauss_laguerre(n: int) -> tuple[Array, Array]:
     return t, -log_sum
 
 
-def phillips(n: int) -> TestProblem:
+def phillips(n: int) -> TestProblem[Array]:
     """Convolution of a raised cosine with itself on [-6, 6], by Galerkin's method."""
     t, h = _midpoints(n, -6, 6)
     c = math.pi / 3
@@ -156,12 +158,13 @@ def phillips(n: int) -> TestProblem:
         return np.sign(s) * (smooth + 2 * (1 - np.cos(c * r)) / c**2)
 
     lag = h * np.arange(n)
-    column = np.where(lag - h < 3 - h * 1e-9, twice(lag + h) - 2 * twice(lag) + twice(lag - h), 0)
+    overlaps = lag - h < 3 - h * EDGE_MARGIN
+    column = np.where(overlaps, twice(lag + h) - 2 * twice(lag) + twice(lag - h), 0)
     A = scipy.linalg.toeplitz(column / h)
     return TestProblem(A, _galerkin(of_data, t, h), _galerkin(once, t, h))
 
 
-def shaw(n: int) -> TestProblem:
+def shaw(n: int) -> TestProblem[Array]:
     """One-dimensional image restoration behind a slit. Severely ill-posed."""
     t, h = _midpoints(n, -math.pi / 2, math.pi / 2)
     A = h * (np.add.outer(np.cos(t), np.cos(t)) * np.sinc(np.add.outer(np.sin(t), np.sin(t)))) ** 2
@@ -169,7 +172,7 @@ def shaw(n: int) -> TestProblem:
     return TestProblem(A, A @ x, x)
 
 
-def wing(n: int, t1: float = 1 / 3, t2: float = 2 / 3) -> TestProblem:
+def wing(n: int, t1: float = 1 / 3, t2: float = 2 / 3) -> TestProblem[Array]:
     """K = t exp(-s t**2), with a solution that is 1 on (t1, t2) and 0 elsewhere."""
     t, h = _midpoints(n, 0, 1)
     t1 = checks.number("t1", t1, 0, 1)

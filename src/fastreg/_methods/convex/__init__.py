@@ -1,1 +1,1 @@
-"""Objectives that are not plain least squares: other norms, total variation and bounds."""
+"""Bounds, and misfits and penalties other than squares."""

@@ -1,10 +1,17 @@
-"""Tikhonov's objective under bounds: projected steps, each to the minimizer on a face of the box.
+"""Least squares between bounds by projected Newton steps (Bertsekas, 1982; Moré and Toraldo, 1991).
 
-A face is the set of unknowns that no bound holds. Its least-squares problem is solved by QR when
-small and by LSQR when large, so the answer meets its bounds exactly.
+Minimizes ||W (A x - b)||^2 + lam^2 ||L (x - prior)||^2 for lower <= x <= upper. The face is the
+set of unknowns that no bound holds. A step finds the minimizer d on the face, and takes
+
+    x <- clip(x + t d)
+
+with the first t of 1, 0.4, 0.16, ... that lowers the objective, so x meets its bounds exactly. Once
+the face has settled, d is the error of x; it stops when that is small and x passes its check.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 import scipy.linalg
@@ -13,27 +20,43 @@ from fastreg._checks import Array
 from fastreg._core.golub_kahan import GolubKahan
 from fastreg._core.lsqr import Lsqr
 from fastreg._maps.maps import Functions, Product
-from fastreg._maps.rows import norm
-from fastreg._methods.convex.objective import Objective, Solution, Trail
-from fastreg._result import Status
+from fastreg._maps.rows import dot, norm
+from fastreg._methods.convex.state import Request, Solution
+from fastreg._methods.direct.lawson_hanson import BoundedFactors, bounded_step
+from fastreg._methods.job import Ending, Goal, is_falling
+from fastreg._methods.krylov.bidiagonal import least_singular_value
+from fastreg._methods.krylov.process import ERROR, RESIDUAL
+from fastreg._methods.witness import Ritz, Witness
+from fastreg._problem.objective import Objective
+
+SETTLED = 1e-3  # the share of the unknowns that may still change sides on a settled face
+SHORTENING, TRIALS = 0.4, 16  # of the step in the projected search, which ends near 1e-6
+NEARLY_TWO = 1.99  # a quadratic falls while its curvature is below twice its slope
+MOST_INNER = 2000  # LSQR steps on one face
+INNER_GAIN = 1e-3  # by which they lower the gradient on a settled face
+# On another face they end once their first half has made this share of the gain, after a few.
+EARLY_SHARE, FEWEST_INNER = 0.8, 4
+RANK_TOLERANCE = 1e-14  # a few dozen rounding units
+ZIGZAG = 12  # dense steps, after which single pivots are the quicker way to finish
 
 
 class Faces:
-    """The stacked matrix [W A; lam L], by products alone."""
+    """The matrix [W A; lam L] by products alone. LSQR solves on each face."""
 
-    patience = 60  # projected steps before `finish`
-
-    def __init__(self, objective: Objective) -> None:
-        self.model = objective.model
-        self.matrix = self.model.stacked()
-        self.matrix.expect(10_000)
+    def __init__(self, objective: Objective, reorthogonalize: bool) -> None:
+        self.penalty, self.reorthogonalize = objective.problem.penalty, reorthogonalize
+        objective.model.A.expect(MOST_INNER)
 
     def pose(self, objective: Objective, lam: float) -> Array:
-        """Set lam and the weights, and return the stacked right-hand side."""
-        below = np.ones((1, self.model.penalty.shape[0]))
-        self.gain = self.model.join(objective.gain, lam * below)
-        self.split, self.lam = self.model.A.shape[0], lam
-        return self.model.join(objective.rhs[None], 0 * below)[0]
+        """Set the weights and lam, and return the stacked right-hand side."""
+        model = self.model = objective.model
+        below = np.ones((1, self.penalty.shape[0]))
+        self.matrix, self.split = model.stacked(self.penalty), model.A.shape[0]
+        self.gain, self.softest = (
+            model.join(model.gain, objective.scaled_lam(lam) * below),
+            math.inf,
+        )
+        return model.join(objective.rhs[None], 0 * below)[0]
 
     def forward(self, x: Array) -> Array:
         return self.matrix.forward(x[None], self.gain)[0]
@@ -42,59 +65,106 @@ class Faces:
         return self.model.rows.sum(self.matrix.adjoint(y[None], self.gain))[0]
 
     def length(self, y: Array) -> float:
-        return float(self.model.rows.norms(y[None])[0])
+        return self.model.rows.norm(y)
 
     def step(self, free: Array, residual: Array, settled: bool) -> Array:
         """Towards the minimizer on a face; further if the face has stopped changing."""
         model, size = self.model, self.length(residual)
         mask = Functions((model.n,) * 2, model.dtype, lambda x: x * free, lambda x: x * free)
-        unit = (residual[None] / -size).astype(model.dtype)
-        small = settled and model.n <= 1024
-        process = GolubKahan(
-            Product(self.matrix, mask),
-            unit,
-            self.gain,
-            None,
-            model.rows.total,
-            small,
-            model.n,
-            small,
-        )
+        unit, kept = (residual[None] / -size).astype(model.dtype), settled and self.reorthogonalize
+        face = Product(self.matrix, mask)
+        process = GolubKahan(face, unit, self.gain, None, model.rows.total, kept, model.n, kept)
         lsqr = Lsqr(process, np.zeros(1))
-        while lsqr.running[0] and process.steps < 2000:
+        while lsqr.running[0] and process.steps < MOST_INNER:
             lsqr.advance(2)
-            norms, _, _, errors = lsqr.history[0, 1 : lsqr.lengths[0] + 1].T
-            gains = (1 - norms) * (1 + norms)
-            if settled and errors[-1] <= 1e-3 * errors[0]:
+            record = lsqr.history[0, 1 : lsqr.lengths[0] + 1]
+            gains = (1 - record[:, RESIDUAL]) * (1 + record[:, RESIDUAL])
+            if settled and record[-1, ERROR] <= INNER_GAIN * record[0, ERROR]:
                 break
-            if not settled and len(gains) > 4 and gains[len(gains) // 2] >= 0.8 * gains[-1]:
+            early = len(gains) > FEWEST_INNER and gains[len(gains) // 2] >= EARLY_SHARE * gains[-1]
+            if early and not settled:
                 break
+        if settled:
+            alpha, beta = process.bidiagonal(0)
+            self.softest = min(self.softest, least_singular_value(alpha[:-1], beta))
         return lsqr.solutions()[0] * size
 
-    def finish(self, objective: Objective, x: Array, rhs: Array) -> Array | None:
-        """Where ill-conditioning makes the steps zigzag, a small problem is solved as an array."""
-        if self.model.n > 1000 or self.model.m * self.model.n > 2e7:
-            return None
-        dense = DenseFaces(objective)
-        return dense.finish(objective, x, dense.pose(objective, self.lam))
+    def witness(self, objective: Objective, lam: float) -> Witness:
+        return Ritz(self.softest * objective.b_unit / objective.x_unit)
+
+    def __call__(self, request: Request) -> Solution:
+        return self.descend(request, request.limit)
+
+    def descend(self, request: Request, limit: int) -> Solution:
+        objective, lam, warm, goal, _, trail, _ = request
+        box, self.rhs = objective.box, self.pose(objective, lam)
+        x = objective.first_guess if warm is None else box.clip(warm.x)
+        residual, before = self.forward(x) - self.rhs, np.zeros(len(x), bool)
+        ending, errors = Ending.OUT_OF_STEPS, [math.inf]
+        gradients: list[float] = []
+
+        def solution() -> Solution:
+            witness, improving = self.witness(objective, lam), is_falling(gradients)
+            return Solution(x, len(errors) - 1, ending, witness, improving=improving)
+
+        while True:
+            gradient = self.adjoint(residual)
+            free = ~box.holds(x, gradient)
+            gradients.append(norm(gradient * free))
+            if not gradients[-1] or goal.ends(errors[-1], solution):
+                ending = Ending.STAGNATED if goal.stuck else Ending.FINISHED
+                break
+            if len(errors) > limit:
+                break
+            settled = bool(np.count_nonzero(free != before) <= SETTLED * len(x))
+            change, before = self.step(free, residual, settled), free
+            trial = self.search(objective, x, gradient, change)
+            arrived = trial is None and norm(change) <= goal.aim * norm(x)
+            if trial is None and not arrived:
+                trial = self.search(objective, x, gradient, self.steepest(gradient * free))
+            if trial is None:
+                ending = Ending.FINISHED if arrived else Ending.STAGNATED
+                break
+            errors.append(norm(change) / (norm(x) or 1) if settled else math.inf)
+            x, residual = trial, self.forward(trial) - self.rhs
+            if trail.step(x, self.length(residual[: self.split])):
+                ending = Ending.STOPPED
+                break
+        return solution()
+
+    def steepest(self, gradient: Array) -> Array:
+        """The step to the minimum along the gradient."""
+        return -gradient * (norm(gradient) / (self.length(self.forward(gradient)) or math.inf)) ** 2
+
+    def search(
+        self, objective: Objective, x: Array, gradient: Array, change: Array
+    ) -> Array | None:
+        """The first point on the projected path, from its far end, that lowers the objective."""
+        for step in SHORTENING ** np.arange(TRIALS):
+            trial = objective.box.clip(x + step * change)
+            slope = dot(gradient, trial - x)
+            if slope < 0 and self.length(self.forward(trial - x)) ** 2 <= -NEARLY_TWO * slope:
+                return trial
+        return None
 
 
 class DenseFaces(Faces):
-    """The same as an array, with A reduced to a triangle."""
+    """The same for an assembled problem, with A reduced to a triangle and a QR for each face.
 
-    patience = 12
+    Where ill-conditioning makes the steps zigzag, one last step of single pivots ends them.
+    """
 
     def __init__(self, objective: Objective) -> None:
-        self.model, self.posed = objective.model, None
-        self.A, self.L = objective.model.A.dense(), objective.model.penalty.dense()
+        self.L = objective.problem.penalty.dense()
+        self.posed: Objective | None = None
 
     def pose(self, objective: Objective, lam: float) -> Array:
         if self.posed is not objective:
-            weighted = self.A if objective.gain is None else self.A * objective.gain.T
-            block = np.vstack([weighted.T, objective.rhs]).astype(float)
-            self.posed, self.reduced = objective, self.model.rows.triangle(block)  # type: ignore[assignment]
+            block = np.vstack([objective.model.dense().T, objective.rhs])
+            heaviest = np.argsort(-abs(block[:-1]).max(axis=0), kind="stable")
+            self.posed, self.reduced = objective, objective.model.rows.triangle(block[:, heaviest])
         self.split = len(self.reduced)
-        self.array = np.vstack([self.reduced[:, :-1], lam * self.L])
+        self.array = np.vstack([self.reduced[:, :-1], objective.scaled_lam(lam) * self.L])
         return np.append(self.reduced[:, -1], np.zeros(len(self.L)))
 
     def forward(self, x: Array) -> Array:
@@ -107,84 +177,21 @@ class DenseFaces(Faces):
         return norm(y)
 
     def step(self, free: Array, residual: Array, settled: bool) -> Array:
-        change = np.zeros(len(free))
-        face = self.array[:, free]
-        change[free] = scipy.linalg.lstsq(face, -residual, 1e-14, lapack_driver="gelsy")[0]
+        change, face = np.zeros(len(free)), self.array[:, free]
+        change[free] = scipy.linalg.lstsq(face, -residual, RANK_TOLERANCE, lapack_driver="gelsy")[0]
         return change
 
-    def finish(self, objective: Objective, x: Array, rhs: Array) -> Array | None:
-        """SciPy's active-set methods, which change one bound at a time and cannot zigzag."""
-        from scipy.optimize import lsq_linear, nnls
+    def witness(self, objective: Objective, lam: float) -> Witness:
+        return BoundedFactors(objective.problem, lam)
 
-        lower, upper = objective.lower, objective.upper
-        below, above = np.isfinite(lower), np.isfinite(upper)
-        if (below != above).all():
-            corner, signs = np.where(below, lower, upper), np.where(below, 1, -1)
-            inward = nnls(self.array * signs, rhs - self.array @ corner, maxiter=100 * len(x))[0]
-            return corner + signs * inward
-        x, loose = x.copy(), lower < upper
-        rhs = rhs - self.array[:, ~loose] @ x[~loose]
-        bounds = lower[loose], upper[loose]
-        x[loose] = lsq_linear(self.array[:, loose], rhs, bounds, "bvls", 1e-15, max_iter=10_000).x
-        return objective.clip(x)
-
-
-def active_set(
-    objective: Objective,
-    weight: float,
-    warm: Solution | None,
-    rtol: float,
-    limit: int,
-    trail: Trail,
-    faces: Faces,
-) -> Solution:
-    rhs = faces.pose(objective, weight**0.5)
-    x = objective.first_guess() if warm is None else objective.clip(warm.x)
-    residual = faces.forward(x) - rhs
-    rounding = 10 * np.finfo(rhs.dtype if isinstance(faces, DenseFaces) else faces.model.dtype).eps
-    rounding *= norm(faces.adjoint(rhs)) + norm(faces.adjoint(residual))
-    before, settled, error = np.zeros(len(x), bool), False, np.inf
-    for steps in range(limit + 1):
-        gradient = faces.adjoint(residual)
-        free = np.where(gradient > 0, x > objective.lower, x < objective.upper)
-        free |= (x > objective.lower) & (x < objective.upper)
-        if norm(gradient * free) <= rounding or error <= rtol:
-            return Solution(x, steps, Status.CONVERGED, 0.0)
-        if steps == limit:
-            break
-        finished = faces.finish(objective, x, rhs) if steps >= faces.patience else None
-        if finished is None:
-            settled = bool(np.count_nonzero(free != before) <= 1e-3 * len(x))
-            change, before = faces.step(free, residual, settled), free
-            trial = _search(objective, faces, x, gradient, change)
-            # After a good solve, the length of the step is the distance to the minimizer.
-            error = norm(change) / (norm(x) or 1) if settled else np.inf
-            if trial is None and error > rtol:
-                finished = faces.finish(objective, x, rhs)
-                trial = _search(objective, faces, x, gradient, _descent(faces, gradient * free))
-        if finished is not None:
-            trial, error = finished, 0.0
-        if trial is None:
-            return Solution(
-                x, steps, Status.CONVERGED if error <= rtol**0.5 else Status.STALLED, error
-            )
-        x, residual = trial, faces.forward(trial) - rhs
-        if trail.step(x, faces.length(residual[: faces.split]), objective.penalty.value(x)):
-            return Solution(x, steps + 1, Status.STOPPED, error)
-    return Solution(x, limit, Status.MAXITER, min(error, 1.0))
-
-
-def _descent(faces: Faces, gradient: Array) -> Array:
-    return -gradient * (norm(gradient) / faces.length(faces.forward(gradient))) ** 2
-
-
-def _search(
-    objective: Objective, faces: Faces, x: Array, gradient: Array, change: Array
-) -> Array | None:
-    """The first point on the projected path, from its far end, that lowers the objective."""
-    for step in 0.4 ** np.arange(16):
-        trial = objective.clip(x + step * change)
-        slope = float(np.einsum("i,i", gradient, trial - x))
-        if slope < 0 and faces.length(faces.forward(trial - x)) ** 2 <= -1.99 * slope:
-            return trial
-    return None
+    def __call__(self, request: Request) -> Solution:
+        # An exact solve follows, so the steps need no check of their own.
+        unchecked = request._replace(goal=Goal(request.goal.aim))
+        solution = self.descend(unchecked, min(request.limit, ZIGZAG))
+        if solution.ending in (Ending.FINISHED, Ending.STOPPED) or solution.steps == request.limit:
+            return solution
+        residual = self.forward(solution.x) - self.rhs
+        x = bounded_step(self.array, residual, solution.x, request.objective.box)
+        stopped = request.trail.step(x, norm((self.forward(x) - self.rhs)[: self.split]))
+        ending = Ending.STOPPED if stopped else Ending.FINISHED
+        return solution._replace(x=x, steps=solution.steps + 1, ending=ending)

@@ -13,15 +13,29 @@ from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
 from fastreg._checks import Array
-from fastreg._maps.rows import norms
-from fastreg._methods.convex.objective import Objective, Solution
+from fastreg._maps.rows import Rows, norms
 from fastreg._methods.convex.solver import Solver
-from fastreg._methods.krylov.density import probe_count
-from fastreg._result import Choice, Status
-from fastreg._rules.choose import Rule, choose
+from fastreg._methods.convex.state import Solution
+from fastreg._methods.job import Ending
+from fastreg._problem.objective import Objective
+from fastreg._records.choice import Choice
+from fastreg._rules.base import LamRule
+from fastreg._rules.selectors import choose
 from fastreg._rules.view import View
 
-REACH = 26  # doublings of lam to either side of the first guess
+REACH = 26  # doublings of lam to either side of the first guess, which span eight decades
+FIRST_RISES = 4  # doublings that are tried above it while the rule has no answer
+FIRST_MISFIT = 0.05  # of the data: a noise level from which it is quicker to walk down than up
+SCAN_MARGIN = 4  # a rule that scans must see the path to this factor below its answer
+SHARPENINGS, SHARP = 6, 0.003  # more solves at the answer, until one lies this near in log(lam)
+MEDIAN_TO_SIGMA = 1.4826  # for the sizes of Gaussian errors
+OUTLIER = 3.5  # standard deviations
+RANGE, BISECTIONS = 1e-30, 20  # a median is sought down to this share, and then known to 1e-4
+# A probe moves the data by this share of the residual, so that it feels more than one face of a
+# piecewise linear estimator; and by at least the second share of the data.
+NUDGE, LEAST_NUDGE = 0.3, 1e-6
+LEAST_TRACE, LEAST_SLOPE = 1e-3, 1e-9  # both are positive, whatever a probe or a spline says
+TINY = np.finfo(float).tiny
 
 
 class Path:
@@ -40,26 +54,27 @@ class Path:
         return self.solutions[lam]
 
 
-def first_lam(solver: Solver) -> float:
-    """The lam at which the penalty of a crude solution equals a misfit of 5 %."""
-    objective = solver.objective
-    penalty = objective.penalty.value(objective.first_guess()) or 1.0
-    weight = objective.misfit(0.05 * objective.rhs) / penalty or 1.0
-    return math.sqrt(weight) / solver.unit**solver.exponent
+def first_lam(objective: Objective) -> float:
+    """The lam at which the penalty of a crude solution equals a typical misfit."""
+    x = objective.first_guess
+    terms = zip(objective.terms, objective.weights(1.0))
+    penalty = sum(weight * term.value_at(term.apply(x)) / term.weight for term, weight in terms)
+    misfit = objective.misfit_of(FIRST_MISFIT * objective.rhs) or 1.0
+    return math.sqrt(misfit / (penalty if penalty > 0 else objective.weights(1.0)[0]))
 
 
-def noise_scale(objective: Objective, residuals: Array, robust: bool) -> float:
-    """The standard deviation of residuals; if `robust`, of those within 3.5 of it."""
+def noise_scale(rows: Rows, residuals: Array, robust: bool) -> float:
+    """The standard deviation of residuals; if `robust`, of those that are no outliers."""
     sizes = abs(residuals).astype(float)
     if robust:
-        half, high = objective.over_data(len(sizes)) / 2, objective.length(sizes)
-        low = high * 1e-30
-        for _ in range(20):  # the median by bisection, since the rows may be split
+        half, high = rows.add(len(sizes)) / 2, rows.norm(sizes)
+        low = high * RANGE
+        for _ in range(BISECTIONS):  # and no sorting, since the rows may be split
             middle = math.sqrt(low * high)
-            below = objective.over_data(np.count_nonzero(sizes < middle)) < half
+            below = rows.add(int((sizes < middle).sum())) < half
             low, high = (middle, high) if below else (low, middle)
-        sizes = sizes[sizes <= 3.5 * 1.4826 * high]
-    return objective.length(sizes) / math.sqrt(objective.over_data(len(sizes)))
+        sizes = sizes[sizes <= OUTLIER * MEDIAN_TO_SIGMA * high]
+    return rows.norm(sizes) / math.sqrt(rows.add(len(sizes)))
 
 
 class PathView(View):
@@ -73,7 +88,7 @@ class PathView(View):
         self.path, self.probes, self.lams = path, probes, np.array(sorted(path.solutions))
         super().__init__(
             self.lams,
-            np.full(len(self.lams), solver.unit),
+            np.full(len(self.lams), objective.b_unit),
             0.0,
             objective.model.m,
             noise_norm=solver.problem.noise(0),
@@ -81,21 +96,24 @@ class PathView(View):
         )
         self.xs = np.array([path.at(lam).x for lam in self.lams])
         self.misfits = np.array([objective.residual(x) for x in self.xs])
-        counted = objective.model.weighted
-        scales = [noise_scale(objective, r[counted], objective.p < 2) for r in self.misfits]
-        sizes = np.sqrt([max(objective.penalty.value(x), 0) for x in self.xs])
-        self._residual = self._log_curve(np.array(scales) * math.sqrt(self.m) * solver.scales[0])
-        self._size = self._log_curve(sizes * solver.scales[1])
+        counted, rows, robust = (
+            objective.model.weighted,
+            objective.model.rows,
+            objective.misfit.q < 2,
+        )
+        scales = np.array([noise_scale(rows, r[counted], robust) for r in self.misfits])
+        self._residual = self._log_curve(scales * math.sqrt(self.m) * objective.b_unit)
+        self._size = self._log_curve(np.array([objective.solution_norm(x) for x in self.xs]))
 
     def _curve(self, values: Array) -> Callable[..., Any]:
         from scipy.interpolate import CubicSpline, PchipInterpolator
 
-        kind = CubicSpline if self.path.solver.quadratic else PchipInterpolator
+        kind = CubicSpline if self.path.solver.problem.is_quadratic else PchipInterpolator
         spline = kind(np.log(self.lams), values)
         return lambda lam, order=0: spline(np.log(np.clip(lam, *self.lam_range())), order)
 
     def _log_curve(self, values: Array) -> Callable[..., Any]:
-        return self._curve(np.log(np.maximum(values, 1e-30 * values.max() + 1e-300)))
+        return self._curve(np.log(np.maximum(values, RANGE * values.max() + TINY)))
 
     def lam_range(self, below: float = 1.0, above: float = 1.0) -> tuple[float, float]:
         return float(self.lams[0]), float(self.lams[-1])
@@ -107,11 +125,11 @@ class PathView(View):
         return np.exp(self._size(lam))
 
     def slope(self, lam: ArrayLike) -> Any:
-        return np.maximum(-self._size(lam, 1), 1e-9)
+        return np.maximum(-self._size(lam, 1), LEAST_SLOPE)
 
     def change(self, lam: ArrayLike) -> Any:
-        moves = np.gradient(self.xs, np.log(self.lams), axis=0)
-        sizes = norms(self.path.objective.penalty.K.forward(moves)) * self.path.solver.unit / 2
+        objective, moves = self.path.objective, np.gradient(self.xs, np.log(self.lams), axis=0)
+        sizes = norms(objective.problem.penalty.forward(moves)) * objective.x_unit / 2
         return np.exp(self._log_curve(sizes)(lam))
 
     @functools.cached_property
@@ -123,8 +141,8 @@ class PathView(View):
             z = probe.objective.rhs - objective.rhs
             moved = [probe.objective.residual(probe.at(lam).x) for lam in self.lams] - self.misfits
             pair = np.array([-moved @ z, ((moved + z) ** 2).sum(axis=1)], float)
-            sums += objective.model.rows.sum(pair) * (self.m / objective.length(z) ** 2)
-        freedom, square = np.clip(sums / len(probes), 1e-3, self.m)
+            sums += objective.model.rows.sum(pair) * (self.m / objective.model.rows.norm(z) ** 2)
+        freedom, square = np.clip(sums / len(probes), LEAST_TRACE, self.m)
         return self._log_curve(freedom), self._log_curve(square)
 
     def freedom(self, lam: ArrayLike) -> Any:
@@ -137,11 +155,11 @@ class PathView(View):
         return np.exp(self._traces[1](lam))
 
     def residuals(self, lam: ArrayLike) -> Array:
-        kept = self.misfits[:, self.path.objective.model.weighted] * self.path.solver.unit
+        kept = self.misfits[:, self.path.objective.model.weighted] * self.path.objective.b_unit
         return self._curve(kept)(np.atleast_1d(lam))
 
 
-def follow_rule(path: Path, rule: Rule, centre: float) -> Choice:
+def follow_rule(path: Path, rule: LamRule, centre: float) -> Choice:
     """Lengthen the path until it holds the rule's answer, then sharpen it there.
 
     The value is NaN if the rule has none.
@@ -151,12 +169,12 @@ def follow_rule(path: Path, rule: Rule, centre: float) -> Choice:
     @functools.cache
     def probes() -> list[Path]:
         model = objective.model
-        signs = model.random_signs(probe_count(model.m), checks.generator(solver.settings.rng))
-        nudge = 0.3 * noise_scale(objective, objective.residual(path.at(centre / 2).x), False)
-        shifted = objective.rhs + max(nudge, 1e-6 / model.m**0.5) * signs
+        signs = model.random_signs(solver.effort.probes, checks.generator(solver.settings.rng))
+        nudge = NUDGE * noise_scale(model.rows, objective.residual(path.at(centre / 2).x), False)
+        shifted = objective.rhs + max(nudge, LEAST_NUDGE / model.m**0.5) * signs
         return [Path(solver, dataclasses.replace(objective, rhs=rhs)) for rhs in shifted]
 
-    low, high, margin = -1, 1, 4 if getattr(rule, "scans", False) else 1
+    low, high, margin = -1, 1, SCAN_MARGIN if rule.scans else 1
     for step in (1, 0, -1):
         path.at(centre * 2.0**step)
     while True:
@@ -164,10 +182,10 @@ def follow_rule(path: Path, rule: Rule, centre: float) -> Choice:
         choice = choose(rule, view, rescue=False)
         lam, (bottom, top) = choice.value, view.lam_range()
         lowest = path.at(bottom)
-        can_fall = low > -REACH and lowest.status is Status.CONVERGED
+        can_fall = low > -REACH and lowest.ending is Ending.FINISHED
         if solver.settings.monitor.stopped:
             return choice
-        if (lam >= top or (math.isnan(lam) and high < 4)) and high < REACH:
+        if (lam >= top or (math.isnan(lam) and high < FIRST_RISES)) and high < REACH:
             high += 1
             path.at(centre * 2.0**high)
         elif not lam > bottom * margin and can_fall:
@@ -175,10 +193,10 @@ def follow_rule(path: Path, rule: Rule, centre: float) -> Choice:
             path.at(centre * 2.0**low)
         else:
             break
-    for _ in range(6):
-        if not bottom < lam < top or min(abs(np.log(view.lams / lam))) < 0.003:
+    for _ in range(SHARPENINGS):
+        if not bottom < lam < top or min(abs(np.log(view.lams / lam))) < SHARP:
             break
-        if margin > 1:  # a knot among the others would only ripple the curves
+        if rule.scans:  # a knot among the others would only ripple the curves
             break
         path.at(lam)
         view = PathView(path, probes)

@@ -16,15 +16,29 @@ from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._methods.convex.path import REACH, Path, first_lam, follow_rule, noise_scale
 from fastreg._methods.convex.solver import Solver
-from fastreg._result import Choice, Status
+from fastreg._methods.job import Ending
+from fastreg._records.choice import Choice
 from fastreg._rules.automatic import mismatch
 from fastreg._rules.classical import Discrepancy
+from fastreg._rules.selectors import contradicted, is_unanswered
 
 FOLDS = 5
 TIE = 3.0  # scores within this many data's worth of the best are ties, and the largest lam wins
 CAP = 4.0  # standard deviations, beyond which a datum counts as unpredictable
 PLENTY = 400  # left-out data, with which a stated noise level adds nothing
 PATIENCE = 5  # halvings of lam without a gain
+# A score has gained if it is lower by the first share, and risen if it is higher by the second;
+# or by TIE data's worth, and by the third times that.
+GAIN, RISE, CLEARLY = 1e-3, 0.01, 10
+EXPLAINED = (
+    0.5  # of the score of x = 0; above it, a level score only means that lam is far too large
+)
+EXACT = 1e-6  # errors this small beside the data leave nothing to gain
+# A stated noise norm is believed from this share of the fitted residual to this multiple of the
+# left-out one. It then moves lam by at most the root of the last factor downwards.
+LEAST_STATED, MOST_STATED, MOST_PULL = 1 / 3, 2, 4
+# The constants of SplitMix64 (Steele, Lea and Flood, 2014), which scatter consecutive integers.
+GOLDEN, MIXER, FOLDING, HIGH_BITS = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 29, 40))
 
 
 class Validation:
@@ -37,18 +51,14 @@ class Validation:
         # Every run of five data gives one to each fold, in an order that a hash picks.
         seed = model.rows.gather(int(checks.generator(solver.settings.rng).integers(2**62)))[0]
         index = (np.cumsum(weighted) + model.rows.offset(int(weighted.sum()))).astype(np.uint64)
-        mixed = (index // FOLDS + np.uint64(seed)) * np.uint64(0x9E3779B97F4A7C15)
-        mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-        fold = (index + (mixed >> np.uint64(40))) % FOLDS
-        count = FOLDS if model.m < 2000 else 2 if model.m < 3500 else 1
-        self.held = [weighted & (fold == k) for k in range(count)]
-        gain = np.ones((1, len(weighted))) if model.gain is None else model.gain
-        self.paths = [
-            Path(solver, dataclasses.replace(objective, gain=gain * ~out, rhs=objective.rhs * ~out))
-            for out in self.held
-        ]
+        mixed = (index // FOLDS + np.uint64(seed)) * GOLDEN
+        mixed = (mixed ^ (mixed >> FOLDING)) * MIXER
+        fold = (index + (mixed >> HIGH_BITS)) % FOLDS
+        self.held = [weighted & (fold == k) for k in range(solver.effort.folds)]
+        self.paths = [Path(solver, objective.without(out)) for out in self.held]
+        self.rows = model.rows
         self.tested = np.any(self.held, axis=0)
-        self.size = objective.over_data(self.tested.sum())
+        self.size = model.rows.add(self.tested.sum())
         self.errors: dict[float, Array] = {}
         self.scale = math.inf  # the least robust standard deviation of those errors
         self.scores: dict[float, float] = {}
@@ -59,36 +69,35 @@ class Validation:
         fits = (objective.residual(path.at(lam).x) for path in self.paths)
         errors = np.sum([fit * out for fit, out in zip(fits, self.held)], axis=0)[self.tested]
         self.errors[lam] = errors
-        self.scale = min(self.scale, noise_scale(objective, errors, True))
+        self.scale = min(self.scale, noise_scale(self.rows, errors, True))
         cap = CAP * self.scale or math.inf
         self.scores = {
-            lam: objective.misfit(errors.clip(-cap, cap)) / self.size
+            lam: objective.misfit_of(errors.clip(-cap, cap)) / self.size
             for lam, errors in self.errors.items()
         }
         return self.scores[lam]
 
     def walk(self, lam: float, factor: float) -> None:
         """Go on until the score clearly rises, or has long stopped falling."""
-        idle, blank = 0, self.objective.misfit(self.objective.rhs) / self.objective.model.m
+        idle, blank = 0, self.objective.misfit_of(self.objective.rhs) / self.objective.model.m
         for _ in range(REACH):
             lam *= factor
             score = self.score(lam)
             best = min(other for known, other in self.scores.items() if known != lam)
-            idle = 0 if score < best * (1 - 1e-3 - TIE / self.size) else idle + 1
+            idle = 0 if score < best * (1 - GAIN - TIE / self.size) else idle + 1
             if (
-                score > best * (1.01 + 10 * TIE / self.size)
-                or (idle >= PATIENCE and (factor > 1 or best < 0.5 * blank))
-                or score < 1e-6**self.objective.p * blank
-                or any(path.at(lam).status is not Status.CONVERGED for path in self.paths)
+                score > best * (1 + RISE + CLEARLY * TIE / self.size)
+                or (idle >= PATIENCE and (factor > 1 or best < EXPLAINED * blank))
+                or score < EXACT**self.objective.misfit.q * blank
+                or any(path.at(lam).ending is not Ending.FINISHED for path in self.paths)
             ):
                 return
 
     def fitted_scale(self, lam: float) -> float:
         """The standard deviation of the residuals that the first fold did see."""
         objective = self.paths[0].objective
-        assert objective.gain is not None
-        residuals = objective.residual(self.paths[0].at(lam).x)[objective.gain[0] != 0]
-        return noise_scale(objective, residuals, objective.p < 2)
+        residuals = objective.residual(self.paths[0].at(lam).x)[objective.model.weighted]
+        return noise_scale(self.rows, residuals, objective.misfit.q < 2)
 
     def best(self) -> float:
         least = min(self.scores.values())
@@ -97,7 +106,7 @@ class Validation:
         )
 
     def run(self) -> Choice:
-        start = first_lam(self.solver)
+        start = first_lam(self.objective)
         self.score(start)
         self.walk(start, 0.5)
         if self.best() == start:
@@ -106,10 +115,10 @@ class Validation:
         for lam in (middle * 2**0.5, middle / 2**0.5):
             self.score(lam)
         lam, grid = self.best(), np.array(sorted(self.scores))
-        objective, fitted, scales = self.objective, self.paths[0], self.solver.scales
+        objective, fitted, unit = self.objective, self.paths[0], self.objective.b_unit
         # Left-out data overstate the noise by as much as fitted data understate it.
-        sigma = noise_scale(objective, self.errors[lam], True)
-        if objective.p == 2:
+        sigma = noise_scale(self.rows, self.errors[lam], True)
+        if objective.misfit.q == 2:
             sigma = math.sqrt(sigma * self.fitted_scale(lam))
         xs = [fitted.at(lam).x for lam in grid]
         return Choice(
@@ -117,12 +126,11 @@ class Validation:
             value=lam,
             grid=grid,
             curve=np.array([self.scores[lam] for lam in grid]) / (max(self.scores.values()) or 1),
-            residual_norm=scales[0]
-            * np.array([objective.length(objective.residual(x)) for x in xs]),
-            solution_norm=scales[1] * np.sqrt([max(objective.penalty.value(x), 0) for x in xs]),
+            residual_norm=unit * np.array([self.rows.norm(objective.residual(x)) for x in xs]),
+            solution_norm=np.array([objective.solution_norm(x) for x in xs]),
             candidates=np.array([lam]),
-            sigma=float(sigma * scales[0]),
-            noise_norm=float(sigma * scales[0]) * math.sqrt(objective.model.m),
+            sigma=float(sigma * unit),
+            noise_norm=float(sigma * unit) * math.sqrt(objective.model.m),
         )
 
 
@@ -135,18 +143,17 @@ def automatic(path: Path) -> Choice:
     if stated is None or solver.settings.monitor.stopped:
         return choice
     assert choice.noise_norm is not None
-    root = solver.scales[0] * math.sqrt(path.objective.model.m)
+    root = path.objective.b_unit * math.sqrt(path.objective.model.m)
     low, high = (
         validation.fitted_scale(choice.value),
-        noise_scale(path.objective, validation.errors[choice.value], True),
+        noise_scale(validation.rows, validation.errors[choice.value], True),
     )
-    if not low * root / 3 <= stated <= 2 * high * root:
-        message = mismatch(choice.noise_norm, stated, "It was ignored.")
-        return dataclasses.replace(choice, status=Status.NOISE_MISMATCH, message=message)
+    if not LEAST_STATED * low * root <= stated <= MOST_STATED * high * root:
+        return contradicted(choice, mismatch(choice.noise_norm, stated, "It was ignored."))
     if validation.size >= PLENTY:
         return choice
     second = follow_rule(path, Discrepancy(), choice.value)
-    if second.status is not Status.CONVERGED:
+    if is_unanswered(second):
         return choice
-    lam = math.sqrt(choice.value) * math.sqrt(np.clip(second.value, choice.value / 4, np.inf))
+    lam = math.sqrt(choice.value) * math.sqrt(max(second.value, choice.value / MOST_PULL))
     return dataclasses.replace(choice, value=lam, candidates=np.array([lam]))

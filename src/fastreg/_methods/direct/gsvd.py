@@ -1,4 +1,7 @@
-"""The generalized SVD, from a QR factorization of the stacked pair and a CS decomposition."""
+"""The generalized SVD, from a QR factorization of the stacked pair and a CS decomposition.
+
+The form is that of Paige and Saunders (1981), and the CS decomposition follows Van Loan (1985).
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,11 @@ import scipy.linalg
 from fastreg._checks import Array
 from fastreg._maps.rows import norm
 from fastreg._methods.direct.svd import EPS, svd
+
+# These two are empirical margins on estimates of rounding, which hold only up to a small factor.
+ROUNDING_MARGIN = 4  # on the error of the stacked pair along a unit vector
+CS_MARGIN = 2  # times sqrt(rank), on the error of a cosine or sine however short its vector y is
+EQUAL_PAIR = math.sqrt(0.5)  # where c = s: a larger cosine has the smaller sine
 
 
 class GSVD(NamedTuple):
@@ -46,7 +54,7 @@ def generalized_svd(A: Array, L: Array, epsilon: float = EPS) -> GSVD:
     a, b = norm(A.ravel()) or 1.0, norm(L.ravel()) or 1.0
     stacked = np.vstack([A / a, L / b])
     Q, R, order = scipy.linalg.qr(stacked, mode="economic", pivoting=True, check_finite=False)
-    negligible = 4 * max(EPS, epsilon / math.sqrt(n))
+    negligible = ROUNDING_MARGIN * max(EPS, epsilon / math.sqrt(n))
     rank = int(np.count_nonzero(abs(R.diagonal()) > negligible * math.sqrt(len(stacked))))
     R = R[:rank, np.argsort(order)]
     U, V, W, c, s = _cosine_sine(Q[:m, :rank], Q[m:, :rank])
@@ -57,7 +65,7 @@ def generalized_svd(A: Array, L: Array, epsilon: float = EPS) -> GSVD:
         Y = np.linalg.pinv(R, rcond=0) @ W
 
     # A y is zero when rounding in A could explain it, however large y is; and so for L.
-    rounding = negligible * np.maximum(np.linalg.norm(Y, axis=0), 2 * math.sqrt(rank))
+    rounding = negligible * np.maximum(np.linalg.norm(Y, axis=0), CS_MARGIN * math.sqrt(rank))
     c, s = np.where((c <= rounding) & (c < s), 0, c), np.where((s <= rounding) & (s < c), 0, s)
     U[:, c == 0], V[:, s == 0] = 0, 0
     size = np.hypot(a * c, b * s)
@@ -74,7 +82,7 @@ def _cosine_sine(top: Array, bottom: Array) -> tuple[Array, Array, Array, Array,
     """
     r = top.shape[1]
     U, c, W = _padded_svd(top)
-    large = int(np.count_nonzero(c > math.sqrt(0.5)))
+    large = int(np.count_nonzero(c > EQUAL_PAIR))
     V, s = np.zeros((len(bottom), r), top.dtype), np.zeros(r)
     V[:, large:], s[large:] = _normalized(bottom @ W[:, large:])
 

@@ -12,6 +12,11 @@ from fastreg._maps.pools import serial_blas
 
 EPS = float(np.finfo(float).eps)
 SKETCH, SPARE = 80, 10  # columns of the first sketch, and how many must find nothing new
+# The sizes of the next three are empirical.
+LEAST_SAVING = 4  # a sketch must be this many times narrower than the matrix to beat a full SVD
+SKETCH_MARGIN = 0.05  # of the tolerance, since a sketch shows the singular values only roughly
+OVERSHOOT = 1.5  # on the columns that the decay so far predicts, in case it slows
+SLOWEST_DECAY = 1e-6  # in log(s) a column; it keeps a flat spectrum from dividing by zero
 
 
 def svd(matrix: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
@@ -44,18 +49,19 @@ def _low_rank_range(matrix: Array, tolerance: float) -> Array | None:
     """A thin orthonormal basis that holds the matrix to within the tolerance, if there is one.
 
     Products with random vectors span the range as soon as several more add nothing (Halko,
-    Martinsson and Tropp). The decay in the first sketch tells whether a larger one could do.
+    Martinsson and Tropp 2011). The decay in the first sketch tells whether a larger one could do.
     """
-    width, most = SKETCH, min(matrix.shape) // 4
+    width, most = SKETCH, min(matrix.shape) // LEAST_SAVING
     rng = np.random.default_rng(0)
     while width <= most:
         sketch = matrix @ rng.standard_normal((matrix.shape[1], width))
         basis, triangle = np.linalg.qr(sketch)
         s = np.linalg.svd(triangle, compute_uv=False)
         half, last = s[width // 2], s[-SPARE]
-        if last <= 0.05 * tolerance * s[0]:
+        negligible = SKETCH_MARGIN * tolerance * s[0]
+        if last <= negligible:
             return basis
         rate = math.log(half / last) / (width - SPARE - width // 2)
-        needed = math.log(last / (0.05 * tolerance * s[0])) / max(rate, 1e-6)
-        width += int(1.5 * needed) + 2 * SPARE
+        needed = math.log(last / negligible) / max(rate, SLOWEST_DECAY)
+        width += int(OVERSHOOT * needed) + 2 * SPARE
     return None

@@ -1,57 +1,42 @@
-"""Choosing the number of components of a truncated SVD."""
+"""The truncated SVD or GSVD (Hansen, 1987): the filter is one for the k largest s, and else zero.
+
+That minimizes ||W (A x - b)|| over the span of those k vectors and the null space of L. A stopping
+rule sees the solutions for k = 0, 1, 2, ... as if they were steps.
+"""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from fastreg import _checks as checks
 from fastreg._methods.direct.expansion import Expansion
-from fastreg._result import Choice, Result
+from fastreg._methods.job import Outcome
+from fastreg._records.choice import Choice
 from fastreg._rules import stops
 from fastreg._rules.automatic import best_of
-from fastreg._rules.choose import as_rule, rule_name
+from fastreg._rules.base import StepRule
 from fastreg._rules.posterior import Posterior
-from fastreg._rules.search import local_minima
 
 
-def gcv(steps: stops.SolverSteps) -> Choice | None:
-    """Minimize residual_norm**2 / (m - k)**2, which holds for components but not for steps."""
-    m = steps.freedom
-    residuals = steps.residual_norm
-    curve = residuals[:m] / (m - np.arange(len(residuals[:m])))
-    # Keeping every component of a tall problem is an answer; using up the data is none.
-    minima = local_minima(np.concatenate([[np.inf], curve, [np.inf] * (len(residuals) <= m)])) - 1
-    with np.errstate(over="ignore", under="ignore"):
-        return stops.record("gcv", minima[0], curve**2, candidates=minima) if len(minima) else None
-
-
-NAMED = {"gcv": gcv} | {name: stops.STOPS[name] for name in ("auto", "lcurve", "discrepancy")}
-
-
-def truncate(data: Expansion, k: Any) -> Result:
-    """The TSVD solution for a number, a name or a stopping rule."""
-    model, rank = data.problem.model, len(data.parts.s)
-    rule = as_rule("k", k, NAMED, data.problem)
-    if rule is None:
-        choice, most = None, min(model.m, model.n) - data.parts.free_U.shape[1]
-        if np.ndim(k) and len(k) != data.problem.data.width:
-            raise ValueError("k must be one number, or one for each column of b")
-        given = k[data.problem.data.columns[data.c]] if np.ndim(k) else k
-        asked = checks.integer("k", given, 0, most)
-        kept = min(asked, rank)
-        message = f"Kept {kept} components" + ("." if kept == asked else "; the rest are rounding.")
-    else:
-        choice = _choose(data, rule, rule_name(rule, stops.STOPS))
+def truncate(data: Expansion, k: int | StepRule) -> Outcome:
+    rank, choice = len(data.parts.s), None
+    if isinstance(k, StepRule):
+        choice = _choose(data, k)
         kept = int(choice.value)
-        message = choice.message or f"The {choice.rule} rule kept {kept} components."
-    return data.result((np.arange(rank) < kept).astype(float), message, choice, iterations=kept)
+        note = choice.message or f"The {choice.rule} rule kept {kept} components."
+    else:
+        model = data.problem.model
+        most = min(model.m, model.bare.shape[1]) - data.parts.free_U.shape[1]
+        if k > most:
+            raise ValueError(f"k must be from 0 to {most}, not {k}")
+        kept = min(k, rank)
+        note = f"Kept {kept} components" + ("." if kept == k else "; the rest are rounding.")
+    filters = (np.arange(rank) < kept).astype(float)
+    return data.filtered(filters, kept, note)._replace(choice=choice)
 
 
-def _choose(data: Expansion, rule: stops.StopRule, name: str) -> Choice:
+def _choose(data: Expansion, rule: StepRule) -> Choice:
     if not data.beta.any():
-        return Choice(rule=name, value=0, message="The data give the same x for every k.")
+        return Choice(rule=rule.name, value=0, message="The data give the same x for every k.")
     sizes = np.append(0, abs(data.beta) / data.parts.s)
     residuals = np.hypot.accumulate(np.append(abs(data.beta), data.rest)[::-1])[::-1]
 
@@ -60,9 +45,8 @@ def _choose(data: Expansion, rule: stops.StopRule, name: str) -> Choice:
         return best_of(posterior, posterior.truncation_risks())
 
     view, norms = data.view, np.hypot.accumulate(sizes)
-    steps = stops.SolverSteps(
-        residuals, norms, sizes, view.noise_norm, True, automatic, view.m - view.spectrum.free
-    )
-    choice = stops.ask(rule, name, steps, False)
+    freedom = view.m - view.spectrum.free
+    steps = stops.SolverSteps(residuals, norms, sizes, view.noise_norm, True, automatic, freedom)
+    choice = stops.ask(rule, steps, False)
     assert choice is not None
     return choice

@@ -3,60 +3,62 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 
 from fastreg._checks import Array
 from fastreg._core.golub_kahan import GolubKahan
 from fastreg._core.lsqr import Lsqr, quadrature, solve_bidiagonal
 from fastreg._maps.rows import norm
 from fastreg._methods.krylov.density import Quadrature
-from fastreg._methods.krylov.process import Process, Settings
+from fastreg._methods.krylov.process import ERROR, GRADIENT, RESIDUAL, TINY, Process, Tuning
 from fastreg._methods.krylov.system import System
+from fastreg._problem.settings import Settings
+
+GROWTH = 1.5  # a basis that grows is copied, which for a moment takes half as much again
+MOST_VECTORS = 2**30  # to keep any basis_memory within the kernel's integers
+UNSEEN = 16  # rounding units of the largest Ritz value, below which one is noise
+RESOLVED = 0.01  # the relative error of the objective at which a lam counts as resolved
+BRACKET, BISECTIONS = 1e4, 10  # beyond the Ritz values; that leaves a few percent in lam
+# Half the digits. Measured data are not fitted this well unless the system is consistent, and a
+# forward error below it is of no use, so it is as far as either test looks.
+HALF_DIGITS = 1e-8
 
 
 class Bidiagonal(Process):
     """With `lam` it updates the damped LSQR iterates; without, it only builds the spaces."""
 
     def __init__(
-        self,
-        system: System,
-        settings: Settings,
-        lam: Array | None,
-        *,
-        probing: bool = False,
-        converging: bool = False,
+        self, system: System, settings: Settings, tuning: Tuning, lam: Array | None
     ) -> None:
-        super().__init__(system, settings, probing)
-        model = self.model
-        self.lam, self.limit = lam, settings.maxiter  # type: ignore[assignment]
-        if settings.maxiter is None:
-            rank = min(model.m, model.n) if not system.absorbs_lam else model.n
-            self.limit = min(20 * rank + 100, 20_000 if converging else 2_000)
-        self.reorthogonalize = settings.reorthogonalize
-        if self.reorthogonalize is None:
-            self.reorthogonalize = system.wants_basis
-        self.costly = not self.reorthogonalize and model.n > 4096
-        system.operator.expect(self.limit * len(self.sizes))
-        self.kept = len(self.sizes) if self.reorthogonalize else self.count * (lam is None)
+        super().__init__(system, settings, tuning)
+        self.lam = lam
+        system.operator.expect(tuning.limit * len(self.sizes))
+        self.kept = len(self.sizes) if tuning.reorthogonalize else self.count * (lam is None)
         self.core = self._start(self.units, self.kept)
         self.lsqr = None if lam is None else Lsqr(self.core, lam)
+        self.softest_known = [math.inf] * self.count
 
     def _start(self, units: Array, kept: int) -> GolubKahan:
-        model = self.model
-        vector = model.n * model.dtype.itemsize * (1 if model.covariance is None else 2)
-        # A basis that grows is copied, which for a moment takes half as much again.
-        capacity = max(1, min(int(self.settings.basis_memory / 1.5 / vector / (kept or 1)), 2**30))
+        model, system = self.model, self.system
+        vector = model.n * model.dtype.itemsize * (1 if system.covariance is None else 2)
+        affordable = int(self.settings.basis_memory / GROWTH / vector / (kept or 1))
         return GolubKahan(
-            self.system.operator,
+            system.operator,
             units.copy(),
-            self.system.gain,
-            model.covariance,
+            system.gain,
+            system.covariance,
             model.rows.total,
             kept,
-            capacity,
-            bool(self.reorthogonalize),
+            max(1, min(affordable, MOST_VECTORS)),
+            self.tuning.reorthogonalize,
         )
+
+    @property
+    def has_basis(self) -> bool:  # type: ignore[override]
+        return bool(self.kept and self.core.complete)
 
     @property
     def steps(self) -> int:  # type: ignore[override]
@@ -82,12 +84,47 @@ class Bidiagonal(Process):
         assert self.lsqr is not None
         return self.lsqr.history[c, : self.lsqr.lengths[c] + 1]
 
+    def error(self, c: int, aim: float, length: Callable[[], float]) -> float:
+        """With damping, a bound on the error of z. Without, it rests on the least Ritz value."""
+        assert self.lam is not None
+        latest = self.record(c)[-1]
+        if self.lam[c]:
+            return float(latest[ERROR])
+        if self.system.absorbs_lam:
+            return self._forward_error(c, aim, length())
+        data = self.model.rows.norm(self.system.problem.rhs[c]) if self.system.measured else 0
+        fit = latest[RESIDUAL] * (self.sizes[c] / data if data else 1)
+        if fit <= min(aim, HALF_DIGITS):
+            return float(fit)
+        if latest[ERROR] > aim:
+            return float(latest[ERROR])
+        # A small backward error says little where A is ill-conditioned or its rows are uneven.
+        enough = max(aim, HALF_DIGITS)
+        return max(latest[ERROR], self._forward_error(c, enough, length()) * aim / enough)
+
+    def _forward_error(self, c: int, aim: float, length: float) -> float:
+        """gradient / softest^2 / length. The Ritz value only falls, so it is renewed if need be."""
+
+        def error() -> float:
+            softest = self.softest_known[c]
+            return gradient / softest * (self.sizes[c] / softest) / length if length else math.inf
+
+        gradient = float(self.record(c)[-1, GRADIENT])
+        if error() <= aim:
+            self.softest_known[c] = min(self.softest(c, 0.0), self.softest_known[c])
+        return error() if self.length(c) else math.inf
+
+    def softest(self, c: int, lam: float) -> float:
+        alpha, beta = self.core.bidiagonal(c)
+        k = len(beta) if self.lsqr is None else int(self.lsqr.lengths[c])
+        return math.hypot(least_singular_value(alpha[:k], beta[:k]), lam)
+
     def iterates(self, ks: list[int]) -> Array:
         assert self.lsqr is not None and self.lam is not None
         z = self.lsqr.solutions()
         z *= self.sizes[: self.count, None]
         earlier = [c for c, k in enumerate(ks) if k != self.lsqr.lengths[c]]
-        if earlier and self.kept and self.core.complete:
+        if earlier and self.has_basis:
             z[earlier] = self.solutions(earlier, list(self.lam[earlier]), [ks[c] for c in earlier])
         elif earlier:  # the same block again, so that even the rounding repeats
             z = self._rerun(list(range(len(self.sizes))), self.lam, ks)
@@ -95,7 +132,7 @@ class Bidiagonal(Process):
 
     def _rerun(self, columns: list[int], lams: Array, ks: list[int]) -> Array:
         """A second pass, which rebuilds the solutions without a stored basis."""
-        kept = len(columns) if self.reorthogonalize else 0
+        kept = len(columns) if self.tuning.reorthogonalize else 0
         lsqr, taken = Lsqr(self._start(self.units[columns], kept), lams), 0
         for k in sorted(set(ks)):
             lsqr.advance(k - taken)
@@ -112,19 +149,19 @@ class Bidiagonal(Process):
 
     def quadrature(self, c: int) -> Quadrature:
         s, first = quadrature(*self.core.bidiagonal(c))
-        seen = np.append(s > 16 * np.finfo(self.model.dtype).eps * s[:1], False)
+        seen = np.append(s > UNSEEN * self.model.epsilon * s[:1], False)
         return Quadrature(s[seen[:-1]], first[seen], norm(first[~seen]))
 
     def floor(self, c: int, rule: Quadrature) -> float:
-        """The least lam whose objective is known to 1 %: it errs by (gradient / lam)^2 at most."""
+        """The least lam whose objective is resolved: it errs by (gradient / lam)^2 at most."""
         if not (self.core.running[c] and len(rule.s)):
             return 0.0
         alpha, beta = self.core.bidiagonal(c)
-        low, high = rule.s[-1] * 1e-4, rule.s[0] * 1e4
-        for _ in range(10):
+        low, high = rule.s[-1] / BRACKET, rule.s[0] * BRACKET
+        for _ in range(BISECTIONS):
             lam = math.sqrt(low) * math.sqrt(high)
             objective = rule.rest**2 + rule.beta**2 @ (1 / (1 + (rule.s / lam) ** 2))
-            resolved = (solve_bidiagonal(alpha, beta, lam)[1] * lam) ** 2 <= 0.01 * objective
+            resolved = (solve_bidiagonal(alpha, beta, lam)[1] * lam) ** 2 <= RESOLVED * objective
             low, high = (low, lam) if resolved else (lam, high)
         return high
 
@@ -135,7 +172,7 @@ class Bidiagonal(Process):
         y, bound = solve_bidiagonal(alpha[: k + 1], beta[:k], lam)
         residual = norm(_residual(alpha, beta, y))
         # Where lam is too small to bound the error, the data may still be fitted to rounding.
-        return y, min(bound / (norm(y) or 1), residual / np.finfo(self.model.dtype).eps ** 0.5)
+        return y, min(bound / (norm(y) or 1), residual / self.model.epsilon**0.5)
 
     def damped_record(self, c: int, lam: float, k: int) -> Array:
         alpha, beta = self.core.bidiagonal(c)
@@ -152,13 +189,26 @@ class Bidiagonal(Process):
         return norm(_residual(*self.core.bidiagonal(c), y)), norm(y)
 
     def solutions(self, columns: list[int], lams: list[float], ks: list[int]) -> Array:
-        if not (self.kept and self.core.complete):
+        if not self.has_basis:
             return self._rerun(columns, np.array(lams), ks)
         z = np.empty((len(columns), self.model.n), self.model.dtype)
         for row, c, lam, k in zip(z, columns, lams, ks):
             y = self.damped(c, lam, k)[0] * self.sizes[c]
-            row[:] = y.astype(z.dtype) @ self.core.images[c][:k]
+            row[:] = y.astype(z.dtype) @ self.core.bases[c][:k]
         return z
+
+
+def least_singular_value(alpha: Array, beta: Array) -> float:
+    """That of the (k + 1) x k bidiagonal B, by bisection on [[0, B], [B^T, 0]] made tridiagonal."""
+    k = len(beta)
+    if not k:
+        return math.inf
+    entries = np.column_stack([alpha, beta]).ravel()
+    size, index = entries.max(), (k + 1, k + 1)
+    least = scipy.linalg.eigvalsh_tridiagonal(
+        np.zeros(2 * k + 1), entries / size, "i", index, check_finite=False, tol=TINY
+    )
+    return max(float(least[0] * size), TINY)
 
 
 def _residual(alpha: Array, beta: Array, y: Array) -> Array:

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from fastreg._checks import Array
 from fastreg._core.arnoldi import Arnoldi
 from fastreg._maps.rows import norm, norms, triangle
+from fastreg._methods.job import is_falling
 from fastreg._methods.krylov.density import Quadrature, projected_quadrature
-from fastreg._methods.krylov.process import Process, Settings, nested_solutions
+from fastreg._methods.krylov.process import RESIDUAL, TINY, Process, Tuning, nested_solutions
 from fastreg._methods.krylov.system import System
+from fastreg._problem.settings import Settings
+
+# x has settled if it has not moved over this many steps and this share of them all. One step would
+# not do: on an indefinite A, every other one may stall.
+LAST_STEPS, LAST_SHARE = 3, 0.1
 
 
 class Hessenberg(Process):
@@ -19,32 +28,24 @@ class Hessenberg(Process):
     """
 
     def __init__(
-        self, system: System, settings: Settings, restricted: bool, *, probing: bool = False
+        self, system: System, settings: Settings, tuning: Tuning, restricted: bool
     ) -> None:
-        super().__init__(system, settings, probing)
-        n = self.model.n
-        affordable = int(settings.basis_memory / self.units.nbytes)
-        self.limit = (
-            max(20, min(affordable, 1000)) if settings.maxiter is None else settings.maxiter
-        )
-        capacity = max(1, min(self.limit, n))
-        self.model.A.expect(self.limit * len(self.sizes) // 2)
+        super().__init__(system, settings, tuning)
+        capacity = max(1, min(tuning.limit, self.model.n))
+        self.model.A.expect(tuning.limit * len(self.sizes) // 2)  # a step is half a sweep
         starts = self._apply(self.units) if restricted else self.units
-        rounds = 1 if settings.reorthogonalize is False else 2
+        rounds = 2 if tuning.reorthogonalize else 1
         self.cores = [
             Arnoldi(start, unit if restricted else None, capacity, rounds)
             for start, unit in zip(starts, self.units)
         ]
-        self.records = [[(1.0, 0.0, 0.0, float(core.running))] for core in self.cores]
+        self.records = [[(1.0, 0.0, 0.0)] for _ in self.cores]
         self.halted = [False] * len(self.cores)
         self.steps = 0
         self._roots: dict[int, Array] = {}
 
-    def _image(self, z: Array) -> Array:
-        return z if self.model.covariance is None else self.model.covariance.forward(z)
-
     def _apply(self, z: Array) -> Array:
-        return self.model.forward(self._image(z))
+        return self.model.forward(self.system.lift(z))
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):
@@ -60,7 +61,7 @@ class Hessenberg(Process):
                 if c < self.count and core.steps == self.steps:
                     y, before = (core.coefficients(self.steps - back) for back in (0, 1))
                     residual = core.residual_norm()
-                    self.records[c].append((residual, norm(y), norm(y - [*before, 0]), residual))
+                    self.records[c].append((residual, norm(y), norm(y - [*before, 0])))
 
     def halt(self, c: int) -> None:
         self.halted[c] = True
@@ -74,6 +75,21 @@ class Hessenberg(Process):
     def record(self, c: int) -> Array:
         return np.array(self.records[c])
 
+    def error(self, c: int, aim: float, length: Callable[[], float]) -> float:
+        """The residual norm, relative to that of the data."""
+        data = norm(self.system.problem.rhs[c]) if self.system.measured else 0
+        return self.records[c][-1][RESIDUAL] * (self.sizes[c] / data if data else 1)
+
+    def is_improving(self, c: int) -> bool:
+        return is_falling(self.record(c)[:, RESIDUAL])
+
+    def softest(self, c: int, lam: float) -> float:
+        H, k = self.projected(c)[0], self.length(c)
+        if not k:
+            return math.inf
+        stacked = np.vstack([H, lam * self._root(c, k)]) if lam else H
+        return max(float(np.linalg.svd(stacked, compute_uv=False)[-1]), TINY)
+
     def _typed(self, small: Array) -> Array:
         return small if self.model.dtype.kind == "c" else small.real
 
@@ -82,7 +98,7 @@ class Hessenberg(Process):
         for row, c, y in zip(z, columns, ys):
             y = self._typed(y * self.sizes[c]).astype(z.dtype)
             row[:] = y @ self.cores[c].basis[: len(y)]
-        return self._image(z)
+        return z
 
     def iterates(self, ks: list[int]) -> Array:
         ys = [core.coefficients(k) for core, k in zip(self.cores, ks)]
@@ -95,15 +111,15 @@ class Hessenberg(Process):
 
     def _root(self, c: int, k: int) -> Array:
         """The triangle R with ||R y|| the penalty's norm of the first k basis vectors times y."""
-        model = self.model
-        if model.L is None and model.covariance is None:
+        L = self.system.problem.L
+        if self.system.euclidean:
             return np.eye(k)
         if c not in self._roots or self._roots[c].shape[1] < k:
             basis = self.cores[c].basis[: self.length(c)]
-            if model.L is not None:
-                root = model.L.forward(basis).T
+            if L is not None:
+                root = L.forward(basis).T
             else:
-                values, vectors = np.linalg.eigh(basis.conj() @ self._image(basis).T)
+                values, vectors = np.linalg.eigh(basis.conj() @ self.system.lift(basis).T)
                 root = (vectors * np.sqrt(abs(values))).conj().T
             self._roots[c] = triangle(root)
         return self._roots[c][:k, :k]
@@ -127,7 +143,8 @@ class Hessenberg(Process):
         Y = self._stacked(c, lam, k)[0]
         if k == self.length(c) and self.exhausted(c):
             return Y[-1], 0.0
-        return Y[-1], norm(Y[-1] - Y[max(k - 3 - k // 10, 0)]) / (norm(Y[-1]) or 1) if k else 1.0
+        earlier = Y[max(k - LAST_STEPS - int(LAST_SHARE * k), 0)]
+        return Y[-1], norm(Y[-1] - earlier) / norm(Y[-1]) if Y[-1].any() else 1.0
 
     def damped_record(self, c: int, lam: float, k: int) -> Array:
         _, residuals, penalized = self._stacked(c, lam, k)

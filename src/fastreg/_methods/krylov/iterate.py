@@ -1,4 +1,4 @@
-"""Running LSQR or GMRES until a tolerance or a stopping rule ends it."""
+"""The loop of plain LSQR and GMRES: steps until x passes its check, or a rule names an iterate."""
 
 from __future__ import annotations
 
@@ -7,42 +7,46 @@ import functools
 import numpy as np
 
 from fastreg._checks import Array
-from fastreg._methods.krylov.process import Process
-from fastreg._monitor import State
-from fastreg._result import Choice, History, Result, Status
+from fastreg._maps.rows import norm, norms
+from fastreg._methods.job import Check, Ending, Goal, Outcome, is_falling
+from fastreg._methods.krylov.process import MOVE, RESIDUAL, SIZE, Process
+from fastreg._methods.witness import Claim, Ritz
+from fastreg._problem.monitor import State
+from fastreg._records.choice import Choice, History
 from fastreg._rules import stops
 from fastreg._rules.automatic import Auto
-from fastreg._rules.choose import choose, rule_name
-from fastreg._rules.stops import StopRule
+from fastreg._rules.selectors import Stop, choose, is_unanswered
 
-STOPPED = "The callback stopped the run."
-
-
-def out_of_steps(steps: int, lacking: str) -> str:
-    return f"{lacking} in {steps} steps. Raise maxiter."
+# The automatic stop costs an SVD of the projected problem, so it first looks after this many
+# steps, and then whenever they have grown by this share.
+FIRST_LOOK, LOOK_SHARE = 16, 1 / 6
+ROUGH = 0.1  # the relative error within which the automatic lam and noise level must be known
+BEHIND = 0.9  # of the steps: a best iterate any later may yet be beaten
 
 
 class Iteration:
-    """`stop` is a rule, "converged", or None for a fixed number of steps."""
-
-    def __init__(self, process: Process, lam: Array, stop: StopRule | str | None) -> None:
-        self.process, self.lam, self.stop = process, lam, stop
+    def __init__(self, process: Process, lam: Array, stop: Stop, check: Check) -> None:
+        self.process, self.lam, self.stop, self.check = process, lam, stop, check
         self.system, self.problem = process.system, process.system.problem
         self.columns = range(process.count)
-        bounded = any(lam.tolist()) and not self.system.absorbs_lam
-        self.rtol = process.settings.tolerance(1e-8 if bounded else 1e-10, process.model.dtype)
         self.sizes: list[Array] = []  # the solution norms of every step, if the system hides them
-        self.next_look, self.noise_seen = [16] * process.count, [0.0] * process.count
+        self.latest: Array | None = None  # and then x - prior of the latest
+        self.next_look, self.noise_seen = [FIRST_LOOK] * process.count, [0.0] * process.count
 
-    def run(self) -> list[Result]:
-        process, monitor = self.process, self.process.settings.monitor
-        endings: dict[int, tuple[int, Status, str, Choice | None]] = {}
-        watched = monitor.active or self.system.measured or self.stop is not None
-        if not watched:
-            process.advance(process.limit)
+    @functools.cached_property
+    def goals(self) -> list[Goal[Outcome]]:
+        aim = self.process.tuning.aim
+        return [Goal(aim, functools.partial(self.check, c)) for c in self.columns]
+
+    def run(self) -> list[Outcome]:
+        process, monitor, stop = self.process, self.process.settings.monitor, self.stop
+        endings: dict[int, tuple[int, Ending, Choice | None]] = {}
+        if not (monitor.active or self.system.measured or stop.rule or stop.converged):
+            process.advance(process.tuning.limit)
         while True:
             if self.system.measured:
-                self.sizes.append(process.model.penalty_norms(self.current()))
+                self.latest = self.system.shifted(self.current())
+                self.sizes.append(norms(self.problem.penalty.forward(self.latest)))
             if process.steps and monitor.active:
                 monitor.report(self.state)
             for c in self.columns:
@@ -50,91 +54,102 @@ class Iteration:
                     endings[c] = ending
                     process.halt(c)
             if len(endings) == process.count:
-                return self.results([endings[c] for c in self.columns])
+                z = process.iterates([endings[c][0] for c in self.columns])
+                x = self.system.shifted(z)
+                return [self.outcome(c, z[c], x[c], *endings[c]) for c in self.columns]
             process.advance(1)
 
     def norms(self, c: int) -> tuple[Array, Array, Array]:
         record = self.process.record(c) * self.process.sizes[c]
-        residual, size, step = record[:, 0], record[:, 1], record[:, 2]
+        size = record[:, SIZE]
         if self.system.measured:
-            size = np.array([sizes[c] for sizes in self.sizes[: len(residual)]])
-        if self.system.absorbs_lam:
-            penalty = self.lam[c] * size
-            residual = np.sqrt(np.maximum(residual - penalty, 0)) * np.sqrt(residual + penalty)
-        return residual, size, step
+            size = np.array([sizes[c] for sizes in self.sizes[: len(size)]])
+        return self.system.misfit_norms(c, record[:, RESIDUAL], size), size, record[:, MOVE]
 
     def current(self) -> Array:
-        ks = [len(self.process.record(c)) - 1 for c in self.columns]
-        return self.system.shifted(self.process.iterates(ks))
+        return self.process.iterates([len(self.process.record(c)) - 1 for c in self.columns])
 
     def state(self) -> State:
-        residual, size, _ = np.array([[v[-1] for v in self.norms(c)] for c in self.columns]).T
-        x = self.current()
-        return self.problem.state(self.process.steps, self.lam, residual, size, lambda: x)
+        latest = np.array([[values[-1] for values in self.norms(c)] for c in self.columns])
+        x = self.system.shifted(self.current())
+        return self.problem.state(self.process.steps, self.lam, latest, lambda: x)
 
-    def judge(self, c: int) -> tuple[int, Status, str, Choice | None] | None:
-        """The iterate to return, with the verdict on it; None to go on."""
-        process = self.process
-        record = process.record(c)
-        k, spent = len(record) - 1, process.steps >= process.limit
-        solved = process.exhausted(c) or (self.stop is not None and record[-1, 3] <= self.rtol)
-        if callable(self.stop):
-            automatic = functools.partial(self.automatic, c, solved or spent)
-            steps = stops.SolverSteps(
-                *self.norms(c), self.problem.noise(c), solved or spent, automatic
-            )
-            choice = stops.ask(
-                self.stop, rule_name(self.stop, stops.STOPS), steps, solved and k == 0
-            )
+    def error(self, c: int) -> float:
+        def length() -> float:
+            if self.latest is None:
+                return self.process.record(c)[-1, SIZE] * self.process.sizes[c]
+            return norm(self.latest[c])
+
+        return self.process.error(c, self.goals[c].aim, length)
+
+    def judge(self, c: int) -> tuple[int, Ending, Choice | None] | None:
+        """The iterate to return, and why; None to go on."""
+        process, rule = self.process, self.stop.rule
+        k, spent = len(process.record(c)) - 1, process.steps >= process.tuning.limit
+        exhausted = process.exhausted(c)
+        if rule is not None:
+            solved = exhausted or self.error(c) <= process.tuning.aim
+            final = solved or spent
+            automatic = functools.partial(self.automatic, c, solved, final)
+            steps = stops.SolverSteps(*self.norms(c), self.problem.noise(c), final, automatic)
+            choice = stops.ask(rule, steps, solved and k == 0)
             if choice is not None:
-                status, message = choice.status, choice.message
-                if not solved and status in (Status.NO_ANSWER, Status.UNREACHABLE):
-                    status, message = Status.MAXITER, f"{message} Raise maxiter."
-                k = int(choice.value)
-                return k, status, message or f"The {choice.rule} rule chose step {k}.", choice
-        elif solved:
-            return k, Status.CONVERGED, f"Converged in {k} steps.", None
-        elif spent and self.stop is None:
-            return k, Status.STEPS_TAKEN, f"Took {k} steps, as asked.", None
+                cut_short = spent and not solved and is_unanswered(choice)
+                return (
+                    int(choice.value),
+                    Ending.OUT_OF_STEPS if cut_short else Ending.CHOSEN,
+                    choice,
+                )
+        elif exhausted:
+            return k, Ending.FINISHED, None
+        elif not self.stop.converged:
+            if spent:
+                return k, Ending.COUNTED, None
+        elif self.goals[c].ends(self.error(c), functools.partial(self.candidate, c, k)):
+            return k, Ending.STAGNATED if self.goals[c].stuck else Ending.FINISHED, None
         elif spent:
-            message = out_of_steps(k, f"The error fell to {record[-1, 3]:.2g}, not {self.rtol:g},")
-            return k, Status.MAXITER, message, None
-        return (k, Status.STOPPED, STOPPED, None) if process.settings.monitor.stopped else None
+            return k, Ending.OUT_OF_STEPS, None
+        return (k, Ending.STOPPED, None) if process.settings.monitor.stopped else None
 
-    def automatic(self, c: int, final: bool) -> Choice | None:
+    def automatic(self, c: int, solved: bool, final: bool) -> Choice | None:
         """The best iterate, once the space reaches far enough past it to show the noise."""
         process, k = self.process, len(self.process.record(c)) - 1
         if k == 0 or not (final or k >= self.next_look[c]):
             return None
-        self.next_look[c] = k + 2 + k // 6
-        solved = process.exhausted(c) or process.record(c)[-1, 3] <= self.rtol
+        self.next_look[c] = k + 2 + int(LOOK_SHARE * k)
         if not solved:
             damped = choose(Auto(), process.view(c))
-            unresolved = process.damped(c, damped.value, k)[1] > 0.1 or process.is_hasty(c, damped)
+            rough = process.damped(c, damped.value, k)[1] > ROUGH or process.is_hasty(c, damped)
             # While the steps fit what seemed to be noise, its estimate keeps falling.
             before, self.noise_seen[c] = self.noise_seen[c], damped.sigma or 0.0
-            if (unresolved or abs(self.noise_seen[c] - before) > 0.1 * before) and not final:
+            if (rough or abs(self.noise_seen[c] - before) > ROUGH * before) and not final:
                 return None
         choice = process.best_iterate(c)
-        return choice if solved or choice.value <= 0.9 * k - 1 else None
+        return choice if solved or choice.value <= BEHIND * k - 1 else None
 
-    def results(self, endings: list[tuple[int, Status, str, Choice | None]]) -> list[Result]:
-        shifted = self.system.shifted(self.process.iterates([ending[0] for ending in endings]))
-        residuals = self.problem.residual_norms(shifted)
-        results = []
-        for c, (k, status, message, choice) in enumerate(endings):
-            residual, size, step = self.norms(c)
-            results.append(
-                Result(
-                    x=self.problem.solution(shifted[c], c),
-                    lam=float(self.lam[c]),
-                    iterations=k,
-                    residual_norm=float(residuals[c]),
-                    solution_norm=float(size[k]),
-                    status=status,
-                    message=message,
-                    history=History(residual[1:], size[1:], step[1:]),
-                    choice=choice,
-                )
-            )
-        return results
+    def candidate(self, c: int, k: int) -> Outcome:
+        z = self.current()[c]
+        return self.outcome(c, z, self.system.shifted(z[None], [c])[0], k, Ending.FINISHED, None)
+
+    def outcome(
+        self, c: int, z: Array, x: Array, k: int, ending: Ending, choice: Choice | None
+    ) -> Outcome:
+        process, (residual, size, move) = self.process, self.norms(c)
+        witness, improving = None, True
+        if self.stop.converged or ending is Ending.FINISHED:
+            preimage = None if self.system.covariance is None else z
+            witness, improving = Ritz(process.softest(c, 0.0), preimage), process.is_improving(c)
+        elif ending is Ending.OUT_OF_STEPS:
+            improving = is_falling(residual)
+        return Outcome(
+            x,
+            float(self.lam[c]),
+            witness,
+            k,
+            ending,
+            History(residual[1:], size[1:], move[1:]),
+            choice,
+            None if self.stop.converged else Claim(residual[k], residual[0]),
+            improving=improving,
+            solution_norm=None if self.system.measured else float(size[k]),
+        )

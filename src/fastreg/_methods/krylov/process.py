@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,63 +13,51 @@ from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._maps.rows import norms
 from fastreg._methods.direct.svd import svd
-from fastreg._methods.krylov.density import Quadrature, density, probe_count
+from fastreg._methods.krylov.density import Quadrature, density
 from fastreg._methods.krylov.system import System
-from fastreg._monitor import Monitor
-from fastreg._result import Choice
+from fastreg._problem.settings import Settings
+from fastreg._records.choice import Choice
 from fastreg._rules.automatic import best_of
 from fastreg._rules.posterior import MOSTLY_NOISE, Posterior
 from fastreg._rules.view import View
 
-BASIS_MEMORY = 2**29
 PATIENCE = 120  # steps before believing an answer that a larger space might overturn
+AT_ONCE = 16  # residual vectors that a rule's request builds together, to bound the memory
+LENGTH_SAMPLES = 9  # values of lam at which the lengths of the basis vectors are sampled
+ROUNDING = 1e-15  # of the largest Ritz value, below which one is no more than that
+NOTHING = 1e-100  # a coefficient of unit data that is too small to divide by
+TINY = np.finfo(float).tiny
+
+# The columns of a record, which has a row for each iterate. Only LSQR knows the gradient.
+RESIDUAL, SIZE, MOVE, ERROR, GRADIENT = range(5)
 
 
-@dataclass
-class Settings:
-    """The keywords of a Krylov solver, checked. None leaves the choice to the solver."""
+class Tuning(NamedTuple):
+    """What the plan has decided for a Krylov method."""
 
-    maxiter: int | None = None
-    rtol: float | None = None
-    reorthogonalize: bool | None = None
-    basis_memory: float = BASIS_MEMORY
-    rng: Any = 0
-    monitor: Monitor = Monitor()  # noqa: RUF009 - silent, and so without state
-
-    def __post_init__(self) -> None:
-        if self.maxiter is not None:
-            self.maxiter = checks.integer("maxiter", self.maxiter, 0)
-        if self.rtol is not None:
-            self.rtol = checks.number("rtol", self.rtol, 0, 1)
-        if self.reorthogonalize is not None:
-            checks.option("reorthogonalize", self.reorthogonalize, (True, False, None))
-        checks.number("basis_memory", self.basis_memory)
-        if type(self.rng) is not int or self.rng < 0:
-            self.rng = checks.generator(self.rng)
-
-    def tolerance(self, default: float, dtype: Any) -> float:
-        if self.rtol is not None:
-            return self.rtol
-        return max(default, 1e-6) if dtype.char in "fF" else default
+    aim: float  # for the method's own estimate of its error
+    limit: int  # the most steps to take
+    reorthogonalize: bool
+    probes: int = 0
+    earliest: int = 0  # the steps before a rule is first asked
+    costly: bool = False  # whether steps cost enough to stop the probes as soon as possible
 
 
 class Process:
     """Krylov spaces for the `count` right-hand sides of a system and, after them, for probes.
 
-    All work on unit data; `sizes` has the true norms. `limit` is the most steps to take.
+    All work on unit data; `sizes` has the true norms.
     """
 
-    limit: int
     steps: int
-    costly = False  # whether steps cost enough to stop the probes as soon as possible
+    has_basis = True  # and so builds any solution without products
 
-    def __init__(self, system: System, settings: Settings, probing: bool) -> None:
-        self.system, self.settings, self.model = system, settings, system.model
+    def __init__(self, system: System, settings: Settings, tuning: Tuning) -> None:
+        self.system, self.settings, self.tuning, self.model = system, settings, tuning, system.model
         block = system.rhs
         self.count = len(block)
-        if probing:
-            probes = system.probes(probe_count(self.model.m), checks.generator(settings.rng))
-            block = np.vstack([block, probes])
+        if tuning.probes:
+            block = np.vstack([block, system.probes(tuning.probes, checks.generator(settings.rng))])
         self.sizes = self.model.rows.norms(block)
         divisors = np.array([[size or 1.0] for size in self.sizes.tolist()])
         self.units = checks.plain(block / divisors, block.dtype)
@@ -92,7 +80,19 @@ class Process:
         raise NotImplementedError
 
     def record(self, c: int) -> Array:
-        """For unit data and each iterate: residual, solution and step norms, and an error."""
+        """The norms of each iterate, for unit data."""
+        raise NotImplementedError
+
+    def error(self, c: int, aim: float, length: Callable[[], float]) -> float:
+        """The estimate to compare with `aim` for the latest iterate, whose x has that `length`."""
+        raise NotImplementedError
+
+    def is_improving(self, c: int) -> bool:
+        """Whether more steps promise a smaller error."""
+        return True
+
+    def softest(self, c: int, lam: float) -> float:
+        """The least singular value of the projected problem, with its penalty."""
         raise NotImplementedError
 
     def iterates(self, ks: list[int]) -> Array:
@@ -143,16 +143,16 @@ class Process:
             return self.solutions([c] * len(lams), list(lams), [self.length(c)] * len(lams))
 
         def residuals(lams: Array) -> Array:
-            parts = np.array_split(lams, -(-len(lams) // 16))
+            parts = np.array_split(lams, math.ceil(len(lams) / AT_ONCE))
             fits = np.vstack([model.forward(system.lift(solve(part))) for part in parts])
             return (fits - system.rhs[c])[:, model.weighted]
 
         def lengths() -> tuple[Array, Array]:
-            lams = np.geomspace(rule.s.min(), rule.s.max(), 9)
+            lams = np.geomspace(rule.s.min(), rule.s.max(), LENGTH_SAMPLES)
             filters = np.diff(1 / (1 + (lams[:, None] / rule.s) ** 2), axis=0)
             penalized = norms(filters * (rule.beta * self.sizes[c] / rule.s))
             moves = norms(system.lift(np.diff(solve(lams), axis=0)))
-            return np.sqrt(lams[1:] * lams[:-1]), (moves + 1e-300) / (penalized + 1e-300)
+            return np.sqrt(lams[1:] * lams[:-1]), (moves + TINY) / (penalized + TINY)
 
         return View(
             rule.s,
@@ -185,12 +185,12 @@ class Process:
         """The automatic choice among the iterates so far."""
         H, rhs, outside = self.projected(c)
         U, s, Vh = svd(H)
-        seen = s > 1e-15 * s[0]
+        seen = s > ROUNDING * s[0]
         U, s, Vh = U[:, seen], s[seen], Vh[seen]
         beta = rhs @ U.conj()
         rest = float(np.hypot(outside, np.linalg.norm(rhs - U @ beta)))
         posterior = Posterior(self.view(c, Quadrature(s, beta, rest), final=True))
-        filters = (nested_solutions(H, rhs) @ Vh.T) * s / np.where(abs(beta) > 1e-100, beta, 1)
+        filters = (nested_solutions(H, rhs) @ Vh.T) * s / np.where(abs(beta) > NOTHING, beta, 1)
         return best_of(posterior, posterior.risks(1 - filters))
 
 

@@ -1,13 +1,17 @@
-"""A rule's lam for a penalty that is too large to factor: a rational Krylov space.
+"""A rule's lam for a penalty that is too large to factor: a rational Krylov space (Ruhe, 1984).
 
-Solutions at a few values of lam, the poles, span a space that holds those in between. Each pole
-costs one LSQR solve with lam L stacked below A, started from the space so far, and the probes for
-the traces ride along. Only products with L are needed.
+Minimizes ||W (A x - b)||^2 + lam^2 ||L (x - prior)||^2 over the span of the solutions
+
+    x_j = (A^H A + lam_j^2 L^H L)^-1 A^H b
+
+at a few poles lam_j, which holds those in between. Each pole costs one LSQR solve with lam L
+stacked below A, started from the space so far, and the probes for the traces ride along. Poles are
+added until they enclose the rule's answer. It stops when lam has settled and x passes its check.
 """
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -16,30 +20,47 @@ from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._core.gram_schmidt import orthogonalize
 from fastreg._maps.rows import norm, norms, triangle
+from fastreg._methods.job import Check, Ending, Goal, Job, Outcome
 from fastreg._methods.krylov.bidiagonal import Bidiagonal
-from fastreg._methods.krylov.density import density, probe_count, projected_quadrature
-from fastreg._methods.krylov.hybrid import RULE_RTOL, has_settled
-from fastreg._methods.krylov.iterate import STOPPED, out_of_steps
-from fastreg._methods.krylov.process import Settings
+from fastreg._methods.krylov.density import density, projected_quadrature
+from fastreg._methods.krylov.hybrid import has_settled
+from fastreg._methods.krylov.process import MOVE, RESIDUAL, Process, Tuning
 from fastreg._methods.krylov.system import Stacked
-from fastreg._problem.model import Model
+from fastreg._methods.witness import Claim, Ritz
+from fastreg._problem.model import white_noise
 from fastreg._problem.problem import Problem
-from fastreg._result import Choice, History, Result, Status
-from fastreg._rules.automatic import Auto
-from fastreg._rules.choose import Rule, choose, describe, needs_traces, rule_name
+from fastreg._problem.standard_form import require_seen_constants
+from fastreg._records.choice import Choice, History
+from fastreg._rules.selectors import choose
 from fastreg._rules.view import View
 
 RATIO = 3.0  # between neighbouring poles
-MOST_POLES = 24
-WINDOW = 8  # steps over which a solve's progress is judged
+MOST_POLES = 24  # which span eleven decades
+# How far inside the lowest and the highest pole lam must lie, in steps of RATIO, for the space to
+# hold the rule's curve on both sides of it.
+ABOVE_LOWEST, BELOW_HIGHEST = 0.5, 0.7
+FIRST_RISES = 2  # poles that are tried above the centre while the rule has no answer
+WINDOW, WINDOW_SHARE = 8, 0.25  # the steps, and the share of all, over which progress is judged
+NO_PROGRESS = 1e-4  # the relative fall of the residual there at which a pole is good enough
+SNAPSHOTS = (WINDOW, 4 * WINDOW)  # early iterates, which resemble the solutions at larger lam
+NOTHING_NEW = 100  # rounding units
+
+
+def rational(job: Job, check: Check, tuning: Tuning) -> list[Outcome]:
+    require_seen_constants(job.problem)
+    searches = (Search(job.select([c]), tuning) for c in range(job.problem.count))
+    return [
+        search.run(Goal(tuning.aim, functools.partial(check, c)))
+        for c, search in enumerate(searches)
+    ]
 
 
 class Space:
     """An orthonormal basis for the solutions of one right-hand side, with its images."""
 
-    def __init__(self, model: Model, rhs: Array) -> None:
-        self.model, self.rhs = model, rhs
-        self.size = float(model.rows.norms(rhs[None])[0]) or 1.0
+    def __init__(self, problem: Problem, rhs: Array) -> None:
+        model = self.model = problem.model
+        self.penalty, self.rhs, self.size = problem.penalty, rhs, model.rows.norm(rhs) or 1.0
         wide = np.result_type(model.dtype, float)
         self.basis, self.images = np.zeros((0, model.n), wide), np.zeros((0, len(rhs)), wide)
 
@@ -50,14 +71,14 @@ class Space:
             fresh = vector.astype(self.basis.dtype)
             if len(self.basis):
                 orthogonalize(self.basis, self.basis, len(self.basis), fresh)
-            if norm(fresh) > 100 * np.finfo(self.model.dtype).eps * norm(vector):
+            if norm(fresh) > NOTHING_NEW * self.model.epsilon * norm(vector):
                 self.basis = np.vstack([self.basis, fresh / norm(fresh)])
         return self.basis[known:]
 
     def project(self, fresh_images: Array) -> None:
         self.images = np.vstack([self.images, fresh_images])
         R = self.model.rows.triangle(np.vstack([self.images, self.rhs / self.size]))
-        penalty = triangle(self.model.penalty.forward(self.basis).T.astype(R.dtype))
+        penalty = triangle(self.penalty.forward(self.basis).T.astype(R.dtype))
         self.small = R[:, -1]
         self.parts, self.rule = projected_quadrature(R[:, :-1], penalty, self.small, 0.0)
 
@@ -72,64 +93,65 @@ class Space:
 
 
 class Search:
-    def __init__(self, problem: Problem, rule: Rule, settings: Settings) -> None:
-        self.problem, self.rule, self.settings = problem, rule, settings
+    def __init__(self, job: Job, tuning: Tuning) -> None:
+        self.job, self.tuning, self.monitor = job, tuning, job.settings.monitor
+        problem = self.problem = job.problem
         model = self.model = problem.model
-        rng = checks.generator(settings.rng)
-        probes = probe_count(model.m) * needs_traces(rule)
-        block = np.vstack([problem.rhs, model.random_signs(probes, rng)])
-        self.spaces = [Space(model, rhs) for rhs in block]
-        self.limit = 5000 if settings.maxiter is None else settings.maxiter
-        self.rtol = settings.tolerance(RULE_RTOL, model.dtype)
+        probes = model.random_signs(tuning.probes, checks.generator(job.settings.rng))
+        self.spaces = [Space(problem, rhs) for rhs in np.vstack([problem.rhs, probes])]
         self.record: list[tuple[float, float, float]] = []
-        noise = np.random.default_rng(0).standard_normal((1, model.n))
-        penalized = model.penalty_norms(noise)[0]
-        self.centre = model.rows.norms(model.forward(noise))[0] / penalized if penalized else 1.0
+        self.softest: dict[float, float] = {}  # the least Ritz value of the solves at each lam
+        noise = white_noise(1, model.n)
+        penalized = problem.solution_norm(noise[0])
+        self.centre = model.rows.norm(model.forward(noise)[0]) / penalized if penalized else 1.0
 
     @property
     def interrupted(self) -> bool:
-        return len(self.record) >= self.limit or self.settings.monitor.stopped
+        return len(self.record) >= self.tuning.limit or self.monitor.stopped
 
-    def solve(self, lam: float, spaces: list[Space], *, sharp: bool) -> None:
-        """Add the solutions at lam: good in the objective, or if `sharp`, good in x."""
-        model = self.model
+    def softest_at(self, lam: float) -> float:
+        """A short solve from a good start sees little. But the least singular value rises with
+        lam, and no faster than it, so those seen at other poles bound it."""
+        seen = (value * max(lam / pole, 1) for pole, value in self.softest.items() if pole)
+        return min(seen, default=math.inf)
+
+    def solve(self, lam: float, spaces: list[Space], aim: float | None = None) -> float:
+        """Add the solutions at lam: good in the objective, or with an `aim`, good in x.
+
+        Returns the estimate of the error that was compared with the aim.
+        """
+        model, count = self.model, len(spaces)
         rhs = np.array([space.rhs for space in spaces])
-        start = np.array([space.solution(lam) for space in spaces], model.dtype)
-        lams = np.full(len(spaces), lam)
-        system = Stacked(self.problem.with_rhs(rhs), lams, start)
-        settings = dataclasses.replace(self.settings, maxiter=self.limit)
-        process = Bidiagonal(system, settings, np.zeros(len(spaces)))
-        x = earlier = start
-        kept = []
-        while not self.interrupted and not all(map(process.exhausted, range(len(spaces)))):
+        x = np.array([space.solution(lam) for space in spaces], model.dtype)
+        system = Stacked(self.problem.with_rhs(rhs), np.full(count, lam), x)
+        tuning = self.tuning._replace(probes=0)
+        process, kept = Bidiagonal(system, self.job.settings, tuning, np.zeros(count)), []
+        error, process.softest_known = 0.0, [self.softest_at(lam)] * count
+        while not self.interrupted and not all(map(process.exhausted, range(count))):
             process.advance(1)
-            records = [process.record(c) for c in range(len(spaces))]
-            x = system.shifted(process.iterates([len(record) - 1 for record in records]))
-            self.report(lam, x[:1], records[0][-1] * process.sizes[0])
-            if process.steps % WINDOW == 0:
-                # Progress is judged over a share of all steps, since slow solves creep.
-                span = max(WINDOW, process.steps // 4)
-                if sharp:
-                    done = norm(x[0] - earlier[0]) * span / WINDOW <= self.rtol * norm(x[0])
-                else:
-                    done = all(r[-1, 0] >= (1 - 1e-4) * r[-span - 1 :, 0][0] for r in records)
-                if done:
+            x = system.shifted(process.iterates([len(process.record(c)) - 1 for c in range(count)]))
+            self.report(system, x[:1], process.record(0)[-1] * process.sizes[0])
+            if aim is None and _has_levelled(process):
+                break
+            if aim is not None and process.steps >= WINDOW:
+                error = process.error(0, aim, functools.partial(norm, x[0]))
+                if error <= aim:
                     break
-                if process.steps in (WINDOW, 4 * WINDOW):
-                    kept.append(x)
-                earlier = x
+            if process.steps in SNAPSHOTS:
+                kept.append(x)
+        self.softest[lam] = min(process.softest(0, 0.0), self.softest.get(lam, math.inf))
         fresh = [space.extend([it[c] for it in (x, *kept)]) for c, space in enumerate(spaces)]
         images = np.split(model.forward(np.vstack(fresh)), np.cumsum(list(map(len, fresh))))
         for space, part in zip(spaces, images):
             space.project(part)
+        return 0.0 if process.exhausted(0) else error
 
-    def report(self, lam: float, x: Array, stacked: Array) -> None:
-        size = self.model.penalty_norms(x)[0]
-        residual = math.sqrt(max(stacked[0] - lam * size, 0)) * math.sqrt(stacked[0] + lam * size)
-        self.record.append((residual, size, stacked[2]))
-        self.settings.monitor.report(
-            lambda: self.problem.state(len(self.record), [lam], [residual], [size], lambda: x)
-        )
+    def report(self, system: Stacked, x: Array, latest: Array) -> None:
+        size = np.array(self.problem.solution_norm(x[0]))
+        residual = system.misfit_norms(0, latest[RESIDUAL], size)
+        self.record.append((float(residual), float(size), latest[MOVE]))
+        step, lam, both = len(self.record), system.lam[:1], np.array([[residual, size]])
+        self.monitor.report(lambda: self.problem.state(step, lam, both, lambda: x))
 
     def view(self, floor: float) -> View:
         data, *probes = self.spaces
@@ -153,50 +175,62 @@ class Search:
             residuals=None if model.rows.split else residuals,
         )
 
-    def run(self) -> Result:
+    def run(self, goal: Goal[Outcome]) -> Outcome:
+        rule = self.job.selectors[0].rule
+        assert rule is not None
         low = high = pole = 0
         for _ in range(MOST_POLES):
-            self.solve(self.centre * RATIO**pole, self.spaces, sharp=False)
+            self.solve(self.centre * RATIO**pole, self.spaces)
             if not all(len(space.basis) for space in self.spaces):  # no data, or no steps
-                return self.result(Choice(rule=rule_name(self.rule), value=0.0), settled=True)
+                return self.outcome(Choice(rule=rule.name, value=0.0), Ending.FINISHED, True)
             floor = self.centre * RATIO ** (low - 1)
-            choice = choose(self.rule, self.view(floor), rescue=False)
+            choice = choose(rule, self.view(floor), rescue=False)
             # The poles must enclose lam; where the rule has no answer yet, widen them.
             place = math.log(max(choice.value, floor) / self.centre, RATIO)
             if math.isnan(choice.value):
-                place = high + 1 if high < 2 else low - 1
-            if self.interrupted or low + 0.5 <= place <= high - 0.7:
+                place = high + 1 if high < FIRST_RISES else low - 1
+            if self.interrupted or low + ABOVE_LOWEST <= place <= high - BELOW_HIGHEST:
                 break
-            if place > high - 0.7:
+            if place > high - BELOW_HIGHEST:
                 pole = high = high + 1
             else:
                 pole = low = low - 1
 
-        choice, settled, misses = choose(self.rule, self.view(floor)), False, 0
-        while not (settled or self.interrupted or misses == MOST_POLES):
+        choice, settled = choose(rule, self.view(floor)), False
+        for misses in range(MOST_POLES):
+            if self.interrupted:
+                break
             before = choice.value
-            self.solve(before, self.spaces[:1], sharp=True)
-            # The automatic rule compares the data's space with the probes', which have not grown.
-            if not isinstance(self.rule, Auto):
-                choice = choose(self.rule, self.view(floor))
-            settled, misses = has_settled(choice.value, before, misses), misses + 1
-        return self.result(choice, settled=settled)
+            error = self.solve(before, self.spaces[:1], goal.aim)
+            # A flat rule compares the data's space with the probes', which have not grown.
+            if not rule.flat:
+                choice = choose(rule, self.view(floor))
+            settled = has_settled(choice.value, before, misses)
+            outcome = self.outcome(choice, Ending.FINISHED, settled)
+            if settled and goal.ends(error, lambda: outcome):  # noqa: B023 - it is called at once
+                return outcome._replace(ending=Ending.STAGNATED) if goal.stuck else outcome
+        return self.outcome(choice, Ending.STAGNATED if settled else Ending.UNSETTLED, settled)
 
-    def result(self, choice: Choice, *, settled: bool) -> Result:
-        x, steps = self.spaces[0].solution(choice.value), len(self.record)
-        status, message = choice.status, f"{describe(choice)} Converged in {steps} steps."
-        if self.settings.monitor.stopped:
-            status, message = Status.STOPPED, STOPPED
-        elif self.interrupted or not settled:
-            status, message = Status.MAXITER, out_of_steps(steps, "lam and x have not settled")
-        return Result(
-            x=self.problem.solution(x, 0),
-            lam=float(choice.value),
-            iterations=steps,
-            residual_norm=float(self.problem.residual_norms(x[None])[0]),
-            solution_norm=float(self.model.penalty_norms(x[None])[0]),
-            status=status,
-            message=message,
-            history=History(*np.reshape(self.record, (-1, 3)).T),
-            choice=choice,
+    def outcome(self, choice: Choice, ending: Ending, settled: bool) -> Outcome:
+        data, lam, claim = self.spaces[0], float(choice.value), None
+        if self.monitor.stopped:
+            ending = Ending.STOPPED
+        elif self.interrupted:
+            ending = Ending.OUT_OF_STEPS if self.job.stop.converged else Ending.COUNTED
+        if not self.job.stop.converged:
+            fit = data.coefficients(lam) @ data.images if len(data.basis) else 0
+            claim = Claim(self.model.rows.norm(fit - data.rhs), data.size)
+        history = History(*np.reshape(self.record, (-1, 3)).T)
+        witness, steps = Ritz(self.softest_at(lam)), len(self.record)
+        return Outcome(
+            data.solution(lam), lam, witness, steps, ending, history, choice, claim, settled
         )
+
+
+def _has_levelled(process: Process) -> bool:
+    """Whether all residuals have stopped falling. Slow solves creep, so the window grows."""
+    if process.steps % WINDOW:
+        return False
+    span = max(WINDOW, int(WINDOW_SHARE * process.steps))
+    recent = (process.record(c)[-span - 1 :, RESIDUAL] for c in range(process.count))
+    return all(norms[-1] >= (1 - NO_PROGRESS) * norms[0] for norms in recent)

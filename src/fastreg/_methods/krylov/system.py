@@ -5,42 +5,44 @@ from __future__ import annotations
 import numpy as np
 
 from fastreg._checks import Array
-from fastreg._maps.maps import Map
+from fastreg._maps.maps import Map, Product
 from fastreg._problem.problem import Problem
+from fastreg._problem.standard_form import StandardForm
 
 
 class System:
     """K is `operator` with its rows scaled by `gain`, and x - prior = offset + lift(z).
 
     This base class is the problem itself, started from `start` where that changes nothing else.
+    With a covariance C the process works in the inner product of C, and lift(z) = C z.
     """
 
     free = 0  # unknowns that the penalty leaves alone
     absorbs_lam = False  # whether the penalty is among the rows of K
 
     def __init__(self, problem: Problem, start: Array | None = None) -> None:
-        self.problem, self.model = problem, problem.model
+        self.problem, self.model, self.covariance = problem, problem.model, problem.covariance
         self.operator: Map = self.model.A
         self.gain, self.rhs, self.offset = self.model.gain, problem.rhs, start
         if start is not None:
             self.rhs = self.rhs - self.model.forward(start)
-        self.euclidean = self.model.L is None and self.model.covariance is None
         # Whether the norms of z differ from those that the user is told.
-        self.measured = start is not None and self.model.covariance is None
+        self.measured = start is not None and self.covariance is None
 
     @property
-    def wants_basis(self) -> bool:
-        """Whether reorthogonalization is cheap beside the products, or sure to save steps."""
-        model = self.model
-        dense = (model.bare.entries or 0) == model.m * model.n and not model.rows.split
-        return model.n <= 1024 or dense or model.covariance is not None
+    def euclidean(self) -> bool:
+        return self.problem.L is None and self.covariance is None
 
     def lift(self, z: Array) -> Array:
-        return z
+        return z if self.covariance is None else self.covariance.forward(z)
 
-    def shifted(self, z: Array) -> Array:
-        """x - prior."""
-        return self.lift(z) if self.offset is None else self.offset + self.lift(z)
+    def shifted(self, z: Array, rows: list[int] | slice = slice(None)) -> Array:
+        """x - prior, for these of the problems."""
+        return self.lift(z) if self.offset is None else self.offset[rows] + self.lift(z)
+
+    def misfit_norms(self, c: int, residual: Array, size: Array) -> Array:
+        """||W (A x - b)||, from the norms of the system's residual and of L (x - prior)."""
+        return residual
 
     def probes(self, count: int, rng: np.random.Generator) -> Array:
         """White noise as right-hand sides."""
@@ -54,11 +56,35 @@ class Stacked(System):
 
     def __init__(self, problem: Problem, lam: Array, start: Array | None) -> None:
         super().__init__(problem, start)
-        model, self.lam, self.measured = self.model, lam, True
-        factors = np.broadcast_to(lam[:, None], (len(lam), model.penalty.shape[0]))
+        model, penalty, self.lam, self.measured = self.model, problem.penalty, lam, True
+        factors = np.broadcast_to(lam[:, None], (len(lam), penalty.shape[0]))
         if start is None:
             below = np.zeros(factors.shape, model.dtype)
         else:
-            below = -model.penalty.forward(start, np.ascontiguousarray(factors))
-        self.operator = model.stacked()
+            below = -penalty.forward(start, np.ascontiguousarray(factors))
+        self.operator = model.stacked(penalty)
         self.gain, self.rhs = model.join(model.gain, factors), model.join(self.rhs, below)
+
+    def misfit_norms(self, c: int, residual: Array, size: Array) -> Array:
+        penalty = self.lam[c] * size
+        return np.sqrt(np.maximum(residual - penalty, 0)) * np.sqrt(residual + penalty)
+
+
+class Transformed(System):
+    """The standard form of a problem with a general L. The null space of L is fitted at once."""
+
+    def __init__(self, problem: Problem, form: StandardForm, start: Array | None) -> None:
+        super().__init__(problem, start)
+        self.form, self.free = form, len(form.free_x)
+        if self.free:
+            fit = form.coefficients(self.rhs)
+            self.offset = fit @ form.free_x + (0 if start is None else start)
+            self.rhs = form.remainder(self.rhs)
+        self.operator = Product(self.operator, form.transform)
+
+    def lift(self, z: Array) -> Array:
+        return self.form.transform.forward(z)
+
+    def probes(self, count: int, rng: np.random.Generator) -> Array:
+        signs = super().probes(count, rng)
+        return self.form.remainder(signs) if self.free else signs

@@ -29,9 +29,9 @@ class State:
     def __init__(
         self,
         iteration: int,
-        lam: Any,
-        residual_norm: Any,
-        solution_norm: Any,
+        lam: float | Array,
+        residual_norm: float | Array,
+        solution_norm: float | Array,
         solution: Callable[[], Array],
     ) -> None:
         self.iteration, self.lam = iteration, lam
@@ -44,7 +44,7 @@ class State:
         return self._solution()
 
 
-Callback: TypeAlias = Callable[[State], Any] | None
+Callback: TypeAlias = Callable[[State], object] | None
 
 
 class Monitor:

@@ -1,0 +1,1 @@
+"""Checks the x that a method returns, afresh. Only here is a `Status` or a `Result` made."""

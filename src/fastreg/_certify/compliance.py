@@ -1,0 +1,98 @@
+"""Operators P with P >= H^-1, for the Hessian H = A^H A + lam^2 L^H L.
+
+They turn a gradient g = H (x - x*) into a bound on the error, at no product with A:
+
+    ||x - x*||^2 <= ||H^-1|| g^H H^-1 g <= ||P|| g^H P g.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from fastreg._checks import Array
+from fastreg._maps.maps import Map
+from fastreg._maps.rows import dot, norm
+from fastreg._problem.model import white_noise
+from fastreg._problem.standard_form import StandardForm
+
+POWER_STEPS, POWER_MARGIN = 6, 1.5  # for ||P||, which is then short by far less than the margin
+
+
+class Compliance:
+    """P = I / softest^2. That is `proven` if the penalty is the plain norm and softest is lam."""
+
+    def __init__(self, softest: float, proven: bool) -> None:
+        self.softest, self.proven = softest, proven
+
+    def shape(self, block: Array) -> Array:
+        """What P is but for the factor and the free part."""
+        return block
+
+    @property
+    def shape_norm(self) -> float:
+        return 1.0
+
+    def penalized(self, gradient: Array) -> Array:
+        return self.shape(gradient[None] / self.softest)[0] / self.softest
+
+    def free(self, gradient: Array) -> Array | float:
+        """The part of P g in the null space of L, where P is the very inverse of H."""
+        return 0.0
+
+    @property
+    def reach(self) -> float:
+        """The root of ||P||."""
+        return math.sqrt(self.shape_norm) / self.softest
+
+    def energy(self, gradient: Array) -> float:
+        """The root of g^H P g."""
+        return norm(gradient) / self.softest
+
+
+class Shaped(Compliance):
+    """P = C / softest^2, for a covariance C."""
+
+    def __init__(self, covariance: Map, softest: float, proven: bool) -> None:
+        super().__init__(softest, proven)
+        self.covariance, self.n = covariance, covariance.shape[0]
+
+    def shape(self, block: Array) -> Array:
+        return self.covariance.forward(block)
+
+    @functools.cached_property
+    def shape_norm(self) -> float:
+        vector, size = white_noise(1, self.n), 1.0
+        for _ in range(POWER_STEPS):
+            vector = self.shape(vector / (norm(vector[0]) or 1))
+            size = norm(vector[0])
+        return POWER_MARGIN * size
+
+    def energy(self, gradient: Array) -> float:
+        size = norm(gradient) or 1.0
+        unit = gradient / size
+        return math.sqrt(abs(dot(unit, self.shape(unit[None])[0]))) * (size / self.softest)
+
+
+class Transformed(Shaped):
+    """P = T T^H / softest^2 + F F^H, in the terms of the standard form."""
+
+    def __init__(self, form: StandardForm, softest: float, proven: bool) -> None:
+        super().__init__(form.transform, softest, proven)
+        self.form = form
+
+    def shape(self, block: Array) -> Array:
+        return self.form.transform.forward(self.form.transform.adjoint(block))
+
+    def free(self, gradient: Array) -> Array:
+        return (self.form.free_x.conj() @ gradient) @ self.form.free_x
+
+    @property
+    def reach(self) -> float:
+        return math.hypot(super().reach, norm(np.ravel(self.form.free_x)))
+
+    def energy(self, gradient: Array) -> float:
+        penalized = norm(self.form.transform.adjoint(gradient[None])[0]) / self.softest
+        return math.hypot(penalized, norm(self.form.free_x.conj() @ gradient))

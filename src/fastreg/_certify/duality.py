@@ -1,0 +1,185 @@
+"""The duality gap of a convex problem (Rockafellar, 1970).
+
+For the objective F(x) = f(A x - b) + sum of w g(K x) in a box, take any multipliers with
+
+    A^T y + sum of K^T u - s = 0,
+
+where s is positive only at lower bounds and negative only at upper ones. Then F(x) - min F is at
+most the sum of the Fenchel-Young gaps of f and of each g, plus s times the distances to those
+bounds.
+
+A method's multipliers miss the equation by an imbalance. It is removed exactly, by a change of y
+along the null space of K and a solve with K for u; and all are then shrunk until those of the L1
+norms lie in their balls. That shrinking is set by the single worst entry, and so is often a hundred
+times too cautious. Charging each entry with its own excess instead gives the estimated gap, which
+is only believed while the proven one is not far behind.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from fastreg._certify.finding import (
+    GAP_BOUND,
+    GAP_ESTIMATE,
+    RESIDUAL,
+    STATIONARITY,
+    Finding,
+    Standard,
+)
+from fastreg._checks import Array, plain
+from fastreg._maps.rows import dot, norm
+from fastreg._methods.witness import Dual, Duals
+from fastreg._problem.model import SIZE_PROBES, probed_norms, white_noise
+from fastreg._problem.objective import Objective
+from fastreg._problem.problem import SharedNullSpace
+from fastreg._problem.standard_form import StandardForm
+
+# Multipliers whose imbalance is below this share of its terms are exactly feasible for an A that
+# differs from the given one in its last few digits.
+BALANCED = 1e-10
+# An imbalance that cannot be removed is charged as if x might be wholly wrong, and as if y had to
+# change by this many times its share of the terms.
+STIFFNESS = 10
+EXACT = 4  # rounding units of the data, within which a fit cannot be told from an exact one
+TINY = np.finfo(float).tiny
+
+
+class Repair:
+    """Removes the imbalance of multipliers through the first term, if that can be inverted."""
+
+    def __init__(self, objective: Objective, standard: Standard) -> None:
+        self.objective, self.term = objective, objective.terms[0]
+        self.factor = None if self.term.K.is_identity else standard.factor()
+        self.possible = self.term.K.is_identity or self.factor is not None
+
+    @functools.cached_property
+    def free(self) -> tuple[Array, Array] | None:
+        """The null vectors of K and their orthonormal images, unless A does not see them either."""
+        assert self.factor is not None
+        try:
+            form = StandardForm(self.objective.model, self.factor)
+            return (form.free_x, form.free_u) if len(form.free_x) else None
+        except SharedNullSpace:
+            return None
+
+    def __call__(self, dual: Dual, imbalance: Array) -> tuple[Dual, Array]:
+        """The new multipliers, and what rounding has left of their imbalance."""
+        y, (u, *others), s = dual
+        change = imbalance[None]
+        if self.factor is not None:
+            if self.free is not None:
+                turn = (self.free[0] @ imbalance) @ self.free[1]
+                y, imbalance = y - turn, imbalance - self.objective.adjoint(turn)
+            change = self.term.apply(
+                self.factor.solve(self.factor.solve_adjoint(imbalance[None]))[0]
+            )
+        return Dual(y, (u - change, *others), s), imbalance - self.term.adjoint(change)
+
+
+class Gap:
+    """The check of one x, in the units of the objective."""
+
+    def __init__(self, duals: Duals, x: Array, lam: float) -> None:
+        objective = self.objective = duals.objective
+        self.duals, self.x, self.rows, self.weights = (
+            duals,
+            x,
+            objective.model.rows,
+            objective.weights(lam),
+        )
+        self.residual = plain(objective.residual(x), float)
+        self.images = [term.apply(x) for term in objective.terms]
+        terms = zip(objective.terms, self.images, self.weights)
+        penalty = sum(weight * term.value_at(t) / term.weight for term, t, weight in terms)
+        self.value = objective.misfit_of(self.residual) + penalty
+        self.size = self.value + objective.negligible or 1.0
+        self.convex = all(
+            term.loss.q >= 1 or not w for term, w in zip(objective.terms, self.weights)
+        )
+
+    def finding(self, standard: Standard, repair: Repair) -> Finding:
+        proven, estimate = self.value, math.inf  # multipliers of zero prove that F >= 0
+        for dual in self.duals.candidates:
+            for bound, guess in self.gaps(dual, repair, standard.tolerance):
+                proven = min(proven, bound)
+                estimate = min(
+                    estimate, guess if math.isinf(bound) else max(guess, bound / standard.guarantee)
+                )
+        kind, gap = GAP_BOUND, proven
+        if proven > standard.tolerance * self.size and estimate < proven:
+            kind, gap = GAP_ESTIMATE if self.convex else STATIONARITY, estimate
+        objective, loss = self.objective, self.objective.misfit
+        data = abs(objective.problem.rhs[0] / objective.b_unit).astype(float)
+        # What an error of one rounding unit in each datum does to the gap.
+        rounding = objective.misfit_of(objective.model.epsilon * data) / self.size
+        value, residual = max(gap, 0) / self.size + rounding, self.rows.norm(self.residual)
+        if value > standard.tolerance:
+            tamed = objective.problem.model.tamed(data)
+            fit = (self.value / (objective.misfit_of(tamed) or 1)) ** (1 / loss.q)
+            if fit <= EXACT * objective.problem.epsilon:
+                kind, value, rounding = RESIDUAL, fit, fit
+        return Finding(kind, value, residual * objective.b_unit, rounding)
+
+    def gaps(self, dual: Dual, repair: Repair, tolerance: float) -> list[tuple[float, float]]:
+        """The proven and the estimated gap, for each way to make the multipliers feasible."""
+        objective, (lower, upper) = self.objective, self.objective.box
+        s = np.where(np.where(dual.s > 0, np.isfinite(lower), np.isfinite(upper)), dual.s, 0)
+        dual = dual._replace(s=s)
+        imbalance = objective.adjoint(dual.y) - s
+        for term, u in zip(objective.terms, dual.u):
+            imbalance = imbalance + term.adjoint(u)
+        gaps, model = [], objective.model
+        if self.convex and model.samples_x and model.W is None and model.m == model.n:
+            y = dual.y - imbalance / (1 if model.gain is None else model.gain[0])
+            gaps.append(self.both(dual._replace(y=y), 0.0))
+        repairable = self.convex and repair.possible and self.weights[0] > 0
+        if repairable and not (gaps and gaps[0][0] <= tolerance * self.size):
+            mended, left = repair(dual, imbalance)
+            gaps.append(self.both(mended, dot(abs(left), abs(self.x))))
+        # Only a factorization in double precision balances its multipliers to rounding.
+        exact = model.epsilon < BALANCED and (model.bare.is_array or model.bare.row_span < math.inf)
+        if not repairable or (exact and min(gaps)[0] > tolerance * self.size):
+            shares = self.shares(dual, imbalance)
+            if self.convex and shares.max() <= BALANCED:
+                gaps.append(self.both(dual, 0.0))
+            elif not repairable:
+                typical = norm(shares) / math.sqrt(len(shares))
+                cost = dot(abs(imbalance), abs(self.x)) + STIFFNESS * typical * self.value
+                gaps.append((math.inf, self.fenchel_young(dual, 1.0) + cost))
+        return gaps
+
+    def both(self, dual: Dual, cost: float) -> tuple[float, float]:
+        objective = self.objective
+        excesses = self.rows.gather(objective.misfit.excess(dual.y[None]))
+        for term, u, weight in zip(objective.terms, dual.u, self.weights):
+            excesses += [term.loss.excess(u) / weight] if weight else []
+        estimate = self.fenchel_young(dual, 1.0) + cost
+        excess = max(excesses)
+        return (estimate if excess <= 1 else self.fenchel_young(dual, 1 / excess) + cost), estimate
+
+    def fenchel_young(self, dual: Dual, shrink: float) -> float:
+        objective, box = self.objective, self.objective.box
+        gap = self.rows.add(objective.misfit.gap(self.residual[None], shrink * dual.y[None]))
+        for term, t, u, weight in zip(objective.terms, self.images, dual.u, self.weights):
+            if weight and term.loss.q >= 1:
+                gap += weight * term.loss.gap(t, u * (shrink / weight))
+            elif weight:  # for the quadratic that touches the smoothed loss from above at t
+                curvatures = weight * term.loss.weights(t, self.duals.floor)[0]
+                gap += float(((curvatures * t - u) ** 2 / curvatures).sum()) / 2
+        ends = np.where(dual.s > 0, box.lower, np.where(dual.s < 0, box.upper, self.x))
+        gap += shrink * dot(dual.s, self.x - ends)
+        return math.inf if math.isnan(gap) else gap
+
+    def shares(self, dual: Dual, imbalance: Array) -> Array:
+        """Each entry of the imbalance, over the size of the terms whose sum it is."""
+        model = self.objective.model
+        typical = self.rows.norm(dual.y) / math.sqrt(model.m)  # so that a y of zero is no yardstick
+        rows = abs(dual.y) + self.objective.problem.model.tamed(np.full(len(dual.y), typical))
+        sizes = model.column_norms(rows) + abs(dual.s)
+        for term, u in zip(self.objective.terms, dual.u):
+            sizes += probed_norms(term.K.adjoint(white_noise(SIZE_PROBES, u.size) * u.ravel()))
+        return abs(imbalance) / (sizes + TINY)

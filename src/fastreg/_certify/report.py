@@ -1,0 +1,145 @@
+"""The status, the message and the `Result`, from the verdicts on the columns of b."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastreg._certify.examiner import Verdict
+from fastreg._certify.finding import DRIFT
+from fastreg._checks import Array
+from fastreg._methods.job import Ending
+from fastreg._problem.problem import Problem
+from fastreg._records.result import Certificate, Plan, Result
+from fastreg._records.status import GOOD, ConvergenceWarning, Status
+from fastreg._typing import MatrixLike
+from fastreg._warnings import warn
+
+
+class Answer(NamedTuple):
+    """All that is known about one column."""
+
+    x: Array
+    solution_norm: float
+    verdict: Verdict
+    plan: Plan
+    single_precision: bool = False
+    advice: str = ""  # for a method that stagnates, in place of the general one
+    jacobian: MatrixLike | None = None
+    transform_slope: Array | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, c: int, verdict: Verdict, plan: Plan) -> Answer:
+        outcome = verdict.outcome
+        size = outcome.solution_norm
+        size = problem.solution_norm(outcome.x) if size is None else size
+        return cls(problem.solution(outcome.x, c), size, verdict, plan, problem.dtype.char in "fF")
+
+
+def report(
+    answers: list[Answer], single: bool, products: int, calls: tuple[int, int] | None = None
+) -> Result:
+    """One result for all columns, with a warning if it is doubtful."""
+    endings = [ending(answer) for answer in answers]
+    worst = 0 if len(answers) == 1 else max(range(len(answers)), key=_severity(answers, endings))
+    (status, message), answer = endings[worst], answers[worst]
+    if not single and status not in GOOD:
+        columns = [c for c, (other, _) in enumerate(endings) if other is status]
+        message = f"Columns {columns} of b: {message}"
+    if status not in GOOD and status is not Status.STOPPED:
+        warn(message, ConvergenceWarning)
+    outcome, finding, tolerance, _ = answer.verdict
+    outcomes = [each.verdict.outcome for each in answers]
+    residuals = [each.verdict.finding.residual_norm for each in answers]
+    choices = tuple(each.choice for each in outcomes if each.choice is not None)
+    return Result(
+        x=answer.x if single else np.stack([each.x for each in answers], axis=-1),
+        lam=outcome.lam if single else np.array([each.lam for each in outcomes]),
+        iterations=outcome.steps if single else np.array([each.steps for each in outcomes]),
+        residual_norm=residuals[0] if single else np.array(residuals),
+        solution_norm=answer.solution_norm
+        if single
+        else np.array([a.solution_norm for a in answers]),
+        status=status,
+        message=message,
+        history=outcome.history if single else tuple(each.history for each in outcomes),
+        choice=outcome.choice if single else choices or None,
+        jacobian=answer.jacobian,
+        plan=answer.plan,
+        certificate=Certificate(finding.kind, float(finding.value), float(tolerance)),
+        products=products,
+        forward_calls=None if calls is None else calls[0],
+        jacobian_calls=None if calls is None else calls[1],
+        transform_slope=answer.transform_slope,
+    )
+
+
+def _severity(
+    answers: list[Answer], endings: list[tuple[Status, str]]
+) -> Callable[[int], tuple[int, float]]:
+    order = list(Status)
+    return lambda c: (order.index(endings[c][0]), answers[c].verdict.finding.value)
+
+
+def ending(answer: Answer) -> tuple[Status, str]:
+    """The status and the message of one column."""
+    outcome, finding, _, passed = answer.verdict
+    choice, steps = outcome.choice, outcome.steps
+    if outcome.ending is Ending.STOPPED:
+        return Status.STOPPED, "The callback stopped the run."
+    said = "" if choice is None else choice.message
+    if choice is not None and outcome.ending is Ending.CHOSEN:
+        said = outcome.note or said or f"The {choice.rule} rule chose step {steps}."
+    elif choice is not None and not said and (passed or outcome.settled):
+        said = f"The {choice.rule} rule chose lam = {choice.value:.4g}."
+    unfinished = outcome.ending in (Ending.OUT_OF_STEPS, Ending.UNSETTLED)
+    if unfinished and (finding.kind == DRIFT or not outcome.settled):
+        passed = False  # x is right for its lam or its step, but the rule has not had its say
+    status, told = _success(answer) if passed else _failure(answer)
+    if passed and choice is not None and choice.status is not Status.CONVERGED:
+        status = choice.status
+    return status, f"{said} {told}".strip()
+
+
+def _success(answer: Answer) -> tuple[Status, str]:
+    outcome, finding, tolerance, _ = answer.verdict
+    if outcome.ending is Ending.COUNTED:
+        return Status.STEPS_TAKEN, f"Took {outcome.steps} steps, as stop=None asks."
+    if outcome.ending is Ending.CHOSEN:
+        return Status.CONVERGED, "" if outcome.choice else outcome.note
+    told = outcome.note or f"Converged in {outcome.steps} steps."
+    if finding.value and finding.value == tolerance:
+        told += f" Rounding limits the {finding.kind} to {finding.value:.1g}."
+    return Status.CONVERGED, told
+
+
+def _failure(answer: Answer) -> tuple[Status, str]:
+    outcome, finding, tolerance, _ = answer.verdict
+    steps, kind = outcome.steps, finding.kind
+    shortfall = f"The {kind} is {finding.value:.2g}, not {tolerance:.2g}"
+    easier = "Raise lam or rtol" if outcome.lam else "Give lam a positive value, or raise rtol"
+    advice = answer.advice or f"{easier}; evening out the rows and columns of A also helps."
+    if outcome.ending is Ending.OUT_OF_STEPS:
+        if kind == DRIFT or not outcome.settled:
+            shortfall = "The rule has not finished" if kind == DRIFT else "lam has not settled"
+            advice = "Try another rule, or check the noise level."
+        advice = "Raise maxiter." if outcome.improving else f"More steps would not help. {advice}"
+        return Status.MAXITER, f"{shortfall} after {steps} steps, the limit. {advice}"
+    if outcome.ending is Ending.UNSETTLED:
+        return Status.STALLED, "The rule keeps changing lam. Try another rule, or give lam a value."
+    if outcome.ending is Ending.DIVERGED:
+        return Status.STALLED, f"The method diverged by step {steps}. Check the adjoint of A."
+    if outcome.ending is Ending.BROKE_DOWN:
+        return Status.STALLED, (
+            f"The method broke down by step {steps}: the residual norm is "
+            f"{finding.residual_norm:.3g}, and not what its recurrence says. Take fewer steps, "
+            "or give lam a positive value; for an operator, check the adjoint."
+        )
+    if not finding.sure and finding.value <= tolerance:
+        return Status.STALLED, f"The {kind} is small, but cannot be trusted. {advice}"
+    if finding.is_rounding:
+        wider = "Pass float64 input, or raise rtol." if answer.single_precision else f"{easier}."
+        return Status.STALLED, f"{shortfall}, and rounding allows no better. {wider}"
+    return Status.STALLED, f"{shortfall}, and the method has stagnated. {advice}"

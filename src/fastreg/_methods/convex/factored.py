@@ -1,0 +1,137 @@
+"""The linear system of a reweighted step by a factorization, which no conditioning slows down."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from fastreg._checks import Array
+from fastreg._methods.convex.normal_equations import Curvature, Hessian, NormalEquations, Solve
+from fastreg._methods.direct.equilibration import largest
+from fastreg._methods.direct.householder import SortedQR
+from fastreg._problem.objective import Objective
+from fastreg._problem.terms import Term
+
+LONGEST_LISTED = 16  # entries in a row of K; beyond it, listing their pairs is slower than BLAS
+RIDGE = 1e-13  # of each column, which keeps R regular and is still near rounding
+SHIFTS = 10.0 ** np.arange(-15, 1)  # of the diagonal, from a few rounding units to all of it
+
+
+class Gram:
+    """K^T C K as an array, for any curvature C of one term."""
+
+    def __init__(self, term: Term) -> None:
+        matrix = term.K.csr()
+        sizes, self.n = np.diff(matrix.indptr), matrix.shape[1]
+        self.K = matrix.toarray() if sizes.max() > LONGEST_LISTED else None
+        if self.K is None:  # list the products of entries within each group, and where they go
+            present = np.arange(sizes.max()) < sizes[:, None]
+            columns, values = np.zeros(present.shape, int), np.zeros(present.shape)
+            columns[present], values[present] = matrix.indices, matrix.data
+            shape = term.components, len(sizes) // term.components, present.shape[1]
+            left, right = np.s_[:, None, :, :, None], np.s_[None, :, :, None, :]
+            columns, values = columns.reshape(shape), values.reshape(shape)
+            self.places = (columns[left] * self.n + columns[right]).ravel()
+            self.products = values[left] * values[right]
+
+    def __call__(self, curvature: Curvature) -> Array:
+        if self.K is not None:
+            return self.K.T @ (curvature.diagonal().T * self.K)
+        terms = curvature.matrices()[..., None, None] * self.products
+        return np.bincount(self.places, terms.ravel(), self.n**2).reshape(self.n, self.n)
+
+
+class DenseEquations(NormalEquations):
+    """For an assembled problem."""
+
+    iterates = False
+
+    def __init__(self, objective: Objective) -> None:
+        self.A = replace(objective.model, gain=None).dense()
+        self.grams = [Gram(term) for term in objective.terms]
+        self.posed: Objective | None = None  # whose `gram` this is: under squares it never changes
+
+    def prepare(self, hessian: Hessian) -> Solve:
+        objective, fixed, n = hessian.objective, hessian.fixed, self.A.shape[1]
+        if self.posed is not objective or objective.misfit.q != 2:
+            gram = scipy.linalg.blas.dsyrk(1.0, (self.A * hessian.gain.T).T) if len(self.A) else 0
+            self.posed, self.gram = objective, objective.model.rows.sum(gram + np.zeros((n, n)))
+        matrix = sum((gram(part) for gram, part in zip(self.grams, hessian.terms)), self.gram)
+        matrix[fixed], matrix[:, fixed] = 0, 0
+        diagonal = _positive(matrix.diagonal() + hessian.extra)
+
+        def factor(shift: float) -> tuple[Array, int]:
+            np.fill_diagonal(matrix, diagonal * (1 + shift))
+            return scipy.linalg.lapack.dpotrf(matrix)
+
+        triangle = _mended(factor)
+        return lambda rhs, _: scipy.linalg.lapack.dpotrs(triangle, rhs * ~fixed)[0]
+
+
+class BandedEquations(NormalEquations):
+    """For matrices whose rows are all short, with groups of one."""
+
+    iterates = False
+
+    def __init__(self, objective: Objective) -> None:
+        maps = [objective.model.bare, *(term.K for term in objective.terms)]
+        self.stack = scipy.sparse.vstack([part.csr() for part in maps], "csr", float)
+
+    def prepare(self, hessian: Hessian) -> Solve:
+        fixed = hessian.fixed
+        weights = np.hstack([hessian.gain**2, *(part.diagonal() for part in hessian.terms)])[0]
+        matrix = (self.stack.T @ (scipy.sparse.diags_array(weights) @ self.stack)).tocoo()
+        kept = (matrix.row >= matrix.col) & ~fixed[matrix.row] & ~fixed[matrix.col]
+        below, columns = (matrix.row - matrix.col)[kept], matrix.col[kept]
+        band = np.zeros((below.max(initial=0) + 1, len(fixed)))
+        band[below, columns] = matrix.data[kept]
+        diagonal = _positive(band[0] + hessian.extra)
+
+        def factor(shift: float) -> tuple[Array, int]:
+            band[0] = diagonal * (1 + shift)
+            return scipy.linalg.lapack.dpbtrf(band, lower=True)
+
+        triangle = _mended(factor)
+        return lambda rhs, _: scipy.linalg.lapack.dpbtrs(triangle, rhs * ~fixed, lower=True)[0]
+
+
+class OrthogonalEquations(NormalEquations):
+    """For an assembled problem, from R of the matrix whose square the equations' is.
+
+    That costs several times as much as Cholesky's method, and loses half as many digits.
+    """
+
+    iterates = False
+
+    def __init__(self, objective: Objective) -> None:
+        self.A = replace(objective.model, gain=None).dense()
+        self.K = [term.K.csr().toarray() for term in objective.terms]
+
+    def prepare(self, hessian: Hessian) -> Solve:
+        blocks, free = [self.A * hessian.gain.T], ~hessian.fixed
+        for K, curvature in zip(self.K, hessian.terms):
+            values, vectors = np.linalg.eigh(curvature.matrices().transpose(2, 0, 1))
+            roots = vectors * np.sqrt(values.clip(0))[:, None]
+            groups = K.reshape(roots.shape[1], len(roots), -1)
+            blocks.append(np.einsum("jab,ajn->bjn", roots, groups).reshape(K.shape))
+        stack = np.vstack(blocks) * free
+        ridge = np.hypot(np.sqrt(hessian.extra), RIDGE * largest(stack, 0))
+        factors = SortedQR(np.vstack([stack[stack.any(axis=1)], np.diag(ridge)]))
+        return lambda rhs, _: factors.back(factors.forward(rhs * free)) * free
+
+
+def _positive(diagonal: Array) -> Array:
+    return np.where(diagonal > 0, diagonal, diagonal.max() or 1)
+
+
+def _mended(factor: Callable[[float], tuple[Array, int]]) -> Array:
+    """Rounding can make the matrix indefinite; the least shift that mends it is taken."""
+    for shift in SHIFTS:
+        triangle, failed = factor(shift)
+        if not failed:
+            break
+    return triangle

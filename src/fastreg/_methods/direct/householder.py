@@ -1,0 +1,129 @@
+"""Least squares by Householder QR, for any scaling of the rows and columns.
+
+Minimizes ||W (A x - b)||^2 + lam^2 ||L (x - prior)||^2 from [W A; lam L] P = Q R. With its rows
+sorted by size and its columns pivoted, the factorization is exact for a matrix whose every row is
+within rounding of the true one (Cox and Higham, 1998), however heavy the others are.
+
+Where A has a null space N, x is restricted to the vectors whose penalty no move along N can lower,
+which makes the solution for lam = 0 the one of least penalty. There is nothing to stop on.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+import scipy.linalg
+
+from fastreg._checks import Array
+from fastreg._maps.rows import norm
+from fastreg._methods.direct.equilibration import independent_columns, largest
+from fastreg._methods.job import Check, Job, Outcome
+from fastreg._methods.witness import Factors, Point
+
+# Beyond this condition number, its square lets the rounding in a null space of A into x.
+ILL_CONDITIONED = 1e6
+
+
+class SortedQR:
+    """matrix[rows] / columns, with its columns in `order`, is Q R."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.columns = largest(matrix, 0)
+        matrix = matrix / self.columns
+        self.rows = np.argsort(-abs(matrix).max(axis=1, initial=0), kind="stable")
+        self.Q, self.R, self.order = scipy.linalg.qr(
+            matrix[self.rows], mode="economic", pivoting=True, check_finite=False
+        )
+
+    @property
+    def condition(self) -> float:
+        pivots = abs(self.R.diagonal())
+        if len(pivots) < len(self.order) or not pivots.all():
+            return math.inf
+        return float(pivots[0]) / float(pivots[-1]) if len(pivots) else 1.0
+
+    def project(self, rhs: Array) -> Array:
+        """Q^H times the vector, with zeros for any rows that it lacks."""
+        return np.pad(rhs, (0, len(self.rows) - len(rhs)))[self.rows] @ self.Q.conj()
+
+    def forward(self, gradient: Array) -> Array:
+        """R^-H times a gradient: for that of a residual, the same as `project` of the residual."""
+        pivoted = (gradient / self.columns)[self.order]
+        return scipy.linalg.solve_triangular(self.R, pivoted, "C", check_finite=False)
+
+    def back(self, y: Array) -> Array:
+        x = scipy.linalg.solve_triangular(self.R, y, check_finite=False)
+        return (x[np.argsort(self.order)].T / self.columns).T
+
+
+class StackedQR(Factors):
+    def __init__(self, A: Array, L: Array, lam: float, epsilon: float) -> None:
+        self.whole = SortedQR(np.vstack([A, lam * L])) if lam else None
+        self.basis: Array | None = None
+        self.kept: SortedQR | None
+        if self.whole is not None and self.whole.condition <= ILL_CONDITIONED:
+            self.kept = self.whole
+            return
+        independent, null = independent_columns(A, epsilon)
+        self.basis = np.eye(A.shape[1], dtype=A.dtype)[:, independent]
+        if null.size:
+            null = np.linalg.qr(null)[0]
+            moves = scipy.linalg.lstsq(L @ null, L @ self.basis, lapack_driver="gelsy")[0]
+            self.basis = self.basis - null @ moves
+        below = [lam * (L @ self.basis)] if lam else []
+        self.kept = SortedQR(np.vstack([A[:, independent], *below])) if len(independent) else None
+
+    @property
+    def condition(self) -> float:  # type: ignore[override]
+        """At lam = 0 the rank has been judged in all units, so what is kept is all there is."""
+        return 1.0 if self.whole is None else self.whole.condition
+
+    def solve(self, rhs: Array) -> Array:
+        return self._expanded(np.zeros(0) if self.kept is None else self.kept.project(rhs))
+
+    def step(self, point: Point) -> Array:
+        assert self.whole is not None
+        return -self.whole.back(self.whole.forward(point.gradient))
+
+    def gain(self, point: Point) -> tuple[float, Array]:
+        y = np.zeros(0) if self.kept is None else self.kept.project(point.residual)
+        if self.kept is not None and self.whole is not None:
+            penalty = point.penalty if self.basis is None else point.penalty @ self.basis.conj()
+            y = y + self.kept.forward(penalty)
+        return norm(y), -self._expanded(y)
+
+    def inverse_root(self) -> Array:
+        """G with G G^H the inverse of the Hessian, on the vectors that x is restricted to."""
+        return self._expanded(np.eye(0 if self.kept is None else len(self.kept.R)))
+
+    def _expanded(self, y: Array) -> Array:
+        y = y if self.kept is None else self.kept.back(y)
+        return y if self.basis is None else self.basis @ y
+
+
+def graded_svd(A: Array, epsilon: float) -> tuple[Array, Array, Array] | None:
+    """U, s and V of a tall A that is well conditioned but for its units; None for any other.
+
+    QR with pivoting sorts the columns by size, after which the QR iteration finds even the least
+    singular values to nearly all digits (Drmač, 2017). V = R^-1 U diag(s) does so for its entries.
+    """
+    if len(A) < A.shape[1] or SortedQR(A).condition > min(ILL_CONDITIONED, epsilon**-0.5):
+        return None
+    rows = np.argsort(-abs(A).max(axis=1), kind="stable")
+    Q, R, order = scipy.linalg.qr(A[rows], mode="economic", pivoting=True, check_finite=False)
+    left, s, _ = scipy.linalg.svd(R, lapack_driver="gesvd", check_finite=False)
+    V = scipy.linalg.solve_triangular(R, left * s, check_finite=False)
+    return (Q @ left)[np.argsort(rows)], s, V[np.argsort(order)]
+
+
+def householder(job: Job, check: Check) -> list[Outcome]:
+    problem = job.problem
+    A, L = problem.model.dense(), problem.penalty.dense()
+    factors = functools.cache(lambda lam: StackedQR(A, L, lam, problem.rank_epsilon))
+    lams = [selector.lam for selector in job.selectors]
+    return [
+        Outcome(factors(lam).solve(rhs), lam, factors(lam), note="Solved directly.")
+        for lam, rhs in zip(lams, problem.rhs)
+    ]

@@ -1,0 +1,1 @@
+"""The only place that reads users' input. Every error names the argument."""

@@ -1,0 +1,184 @@
+"""The keywords that say how to solve: `lam`, `stop`, `k`, the limits, and those without effect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastreg import _checks as checks
+from fastreg._checks import Seed
+from fastreg._maps.rows import SERIAL, Rows
+from fastreg._methods.job import Job
+from fastreg._problem.monitor import Callback, Monitor
+from fastreg._problem.problem import Problem
+from fastreg._problem.settings import BASIS_MEMORY, Settings
+from fastreg._records.choice import Choice
+from fastreg._rules import classical, lcurve, stops
+from fastreg._rules.automatic import Auto
+from fastreg._rules.base import LamRule, Rule, StepRule
+from fastreg._rules.selectors import (
+    CONVERGE,
+    COUNT_STEPS,
+    ByRule,
+    Fixed,
+    OwnLamRule,
+    OwnStepRule,
+    Selector,
+    Stop,
+)
+from fastreg._rules.view import View
+from fastreg._warnings import warn
+
+Lam: TypeAlias = float | ArrayLike | str | Callable[[View], Choice | float]
+StopLike: TypeAlias = str | stops.StopRule | None
+R = TypeVar("R", LamRule, StepRule)
+
+RULES: dict[str, LamRule] = {
+    rule.name: rule
+    for rule in (
+        Auto(),
+        classical.GCV(),
+        classical.RobustGCV(),
+        lcurve.LCurve(),
+        lcurve.FixedPoint(),
+        classical.QuasiOptimality(),
+        classical.Discrepancy(),
+        classical.DampedDiscrepancy(),
+        classical.UPRE(),
+        classical.NCP(),
+    )
+}
+TRUNCATIONS: dict[str, StepRule] = {
+    rule.name: rule
+    for rule in (stops.TruncationGCV(), stops.Auto(), stops.LCurve(), stops.Discrepancy())
+}
+
+
+def read_settings(
+    rows: Rows = SERIAL,
+    maxiter: int | None = None,
+    rtol: float | None = None,
+    reorthogonalize: bool | None = None,
+    basis_memory: float = BASIS_MEMORY,
+    callback: Callback = None,
+    progress: bool = False,
+    rng: Seed = 0,
+) -> Settings:
+    if reorthogonalize is not None:
+        checks.option("reorthogonalize", reorthogonalize, (True, False, None))
+    return Settings(
+        None if maxiter is None else checks.integer("maxiter", maxiter, 0),
+        None if rtol is None else checks.number("rtol", rtol, 0, 1),
+        reorthogonalize,
+        checks.number("basis_memory", basis_memory),
+        rng if type(rng) is int and rng >= 0 else checks.generator(rng),
+        Monitor(callback, progress, rows),
+    )
+
+
+def warn_idle(where: str, **given: bool) -> None:
+    """Warn of those keywords that were given, and can have no effect."""
+    if names := [name for name, is_given in given.items() if is_given]:
+        listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+        warn(f"{listed} {'have' if names[1:] else 'has'} no effect {where}.")
+
+
+def _read_rule(
+    keyword: str, value: object, named: Mapping[str, R], own: Callable[..., R], problem: Problem
+) -> R | None:
+    """The rule for a name, an object or a user's function; None for anything else."""
+    if isinstance(value, str):
+        checks.option(keyword, value, named)
+        value = named[value]
+    if isinstance(value, type):
+        raise TypeError(f"{keyword} must be a rule object, not a class: {value.__name__}()")
+    if not callable(value):
+        return None
+    if isinstance(value, Rule) and isinstance(value, LamRule) != (keyword == "lam"):
+        module = "rules" if keyword == "lam" else "stopping"
+        raise TypeError(f"{keyword} takes the rules in fastreg.{module}, not {value!r}")
+    rule: R = value if isinstance(value, Rule) else own(value)  # type: ignore[assignment]
+    if rule.needs_noise and problem.noise(0) is None:
+        raise ValueError(f"the {rule.name} rule needs the noise level: pass sigma or noise_norm")
+    return rule
+
+
+def read_lam(lam: object, problem: Problem, width: int) -> list[Selector]:
+    """A selector for each of the `width` columns of b."""
+    rule = _read_rule("lam", lam, RULES, OwnLamRule, problem)
+    if rule is None:
+        return [Fixed(value) for value in checks.one_each("lam", lam, width).tolist()]
+    if rule.needs_residuals and problem.model.rows.split:
+        raise ValueError(f"lam={rule.name!r} needs whole residual vectors, which a RowBlock splits")
+    if rule.needs_squares and problem.misfit.q != 2:
+        raise ValueError(f"lam={rule.name!r} is defined only for p = 2; use 'auto'")
+    return [ByRule(rule)] * width
+
+
+def read_k(k: object, problem: Problem, width: int) -> list[int | StepRule]:
+    rule = _read_rule("k", k, TRUNCATIONS, OwnStepRule, problem)
+    if rule is not None:
+        return [rule] * width
+    values = list(k) if np.iterable(k) else [k] * width
+    if len(values) != width:
+        raise ValueError("k must be one number, or one for each column of b")
+    return [checks.integer("k", value, 0) for value in values]
+
+
+def read_stop(stop: object, selector: Selector, problem: Problem, settings: Settings) -> Stop:
+    if stop is None:
+        if settings.maxiter is None:
+            raise ValueError("stop=None takes exactly maxiter steps, so maxiter must be given")
+        return COUNT_STEPS
+    if isinstance(stop, str):
+        checks.option("stop", stop, [*stops.STOPS, "converged"])
+        if stop == "converged":
+            return CONVERGE
+    rule = _read_rule("stop", stop, stops.STOPS, OwnStepRule, problem)
+    if rule is None:
+        raise TypeError(f"stop must be a rule, a rule's name or None, not {stop!r}")
+    if isinstance(rule, stops.Auto) and selector.lam != 0:  # lam regularizes already
+        return CONVERGE
+    if selector.rule is not None:
+        raise ValueError("when lam is a rule, stop must be 'auto', 'converged' or None")
+    return Stop(rule)
+
+
+def width_of(problems: list[Problem]) -> int:
+    return sum(problem.count for problem in problems)
+
+
+def read_jobs(
+    problems: list[Problem],
+    lam: object,
+    method: str,
+    settings: Settings,
+    stop: object = "converged",
+) -> list[Job]:
+    """Columns with and without damping are different kinds of problem, and so different jobs."""
+    selectors, jobs = read_lam(lam, problems[0], width_of(problems)), []
+    for problem in problems:
+        own = [selectors[c] for c in problem.data.columns.tolist()]
+        for undamped in (False, True):
+            if rows := [c for c, selector in enumerate(own) if (selector.lam == 0) == undamped]:
+                ending = read_stop(stop, own[rows[0]], problem, settings)
+                jobs.append(Job(problem, tuple(own), method, ending, settings).select(rows))
+    return jobs
+
+
+def warn_idle_noise(jobs: list[Job], noise_norm: object) -> None:
+    if noise_norm is not None and jobs[0].selectors[0].rule is None:
+        warn_idle("at a given lam", noise_norm=True)
+
+
+def warn_idle_steps(jobs: list[Job], rtol: object, noise_norm: object) -> None:
+    """Beside any named `stop` the noise level is let pass, so that stops can be tried in a loop."""
+    if jobs[0].stop == COUNT_STEPS and jobs[0].selectors[0].rule is None:
+        warn_idle("with stop=None", rtol=rtol is not None, noise_norm=noise_norm is not None)
+
+
+def is_undamped(jobs: list[Job]) -> bool:
+    return all(job.selectors[0].lam == 0 for job in jobs)

@@ -1,0 +1,158 @@
+"""One convex problem in units in which its numbers are of order one."""
+
+from __future__ import annotations
+
+import functools
+import math
+import sys
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastreg._checks import Array, plain
+from fastreg._maps.rows import dot, power_of_two
+from fastreg._problem.model import Model
+from fastreg._problem.problem import Box, Problem
+from fastreg._problem.terms import Power, Term
+
+# An A within this factor of one is left as it is: its products cannot leave single precision.
+MODERATE = 2.0**16
+# A constant that fits all but this share of the data is a pedestal. It is taken off, since the
+# methods size their steps and their smoothing by x.
+PEDESTAL = 0.03
+FLAT_MARGIN = 10  # for the probed norm of A, and for bounds that add to the pull
+LOG_RANGE = 230.0  # a term's weight stays within e^230 = 1e100 of one, where its square is finite
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """misfit(W A v - rhs) + sum of weight * term(v) over v in `box`.
+
+    The problem's unknown is x_unit * (v + origin), and its residual is b_unit times the one here.
+    """
+
+    problem: Problem
+    model: Model
+    rhs: Array
+    misfit: Power
+    terms: tuple[Term, ...]
+    box: Box
+    b_unit: float
+    x_unit: float
+    origin: float
+    # The objective of a fit to half the digits of a double, which counts as an exact one. It is
+    # added to the objective wherever a gap is taken relative to that.
+    negligible: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> Objective:
+        model, (rhs,), box = problem.model, problem.rhs, problem.shifted_box(0)
+        b_unit = x_unit = power_of_two(model.rows.norm(rhs))
+        rhs = rhs / b_unit
+        size = float(abs(model.adjoint(rhs[None])).max()) or 1.0
+        if not 1 / MODERATE < size < MODERATE:
+            x_unit /= power_of_two(size)
+            gain = np.ones((1, len(rhs))) if model.gain is None else model.gain
+            model = replace(model, gain=gain / power_of_two(size))
+        (level, rest), origin, before = model.without_constant(rhs), 0.0, b_unit
+        differences = all(term.longest is not None for term in problem.terms)
+        if differences and model.rows.norm(rest) <= PEDESTAL * model.rows.norm(rhs):
+            shrink = power_of_two(model.rows.norm(rest))
+            rhs, origin = (rest / shrink).astype(rhs.dtype), level / shrink
+            b_unit, x_unit = b_unit * shrink, x_unit * shrink
+        terms = tuple(
+            replace(term, loss=replace(term.loss, beta=term.loss.beta / x_unit / x_unit))
+            for term in problem.terms
+        )
+        box = Box(box.lower / x_unit - origin, box.upper / x_unit - origin)
+        misfit = problem.misfit
+        detail = problem.model.tamed(rest * (before / b_unit))[None] * math.sqrt(
+            sys.float_info.epsilon
+        )
+        negligible = model.rows.add(misfit.value(plain(detail, float)))
+        return cls(problem, model, rhs, misfit, terms, box, b_unit, x_unit, origin, negligible)
+
+    def without(self, rows: Array) -> Objective:
+        """The same with these data left out."""
+        gain = ~rows[None] * (1.0 if self.model.gain is None else self.model.gain)
+        return replace(self, model=replace(self.model, gain=gain), rhs=self.rhs * ~rows)
+
+    def scaled(self, z: Array) -> Array:
+        return z.astype(float) / self.x_unit - self.origin
+
+    def unscaled(self, v: Array) -> Array:
+        return (v.astype(float) + self.origin) * self.x_unit
+
+    def weights(self, lam: float) -> list[float]:
+        """The weight of each term's loss here, for the caller's lam."""
+        if not lam:
+            return [0.0] * len(self.terms)
+        logs = (2 * math.log(lam) + self.log_unit(term) for term in self.terms)
+        return [math.exp(min(max(log, -LOG_RANGE), LOG_RANGE)) for log in logs]
+
+    def scaled_lam(self, lam: float) -> float:
+        """The factor on `problem.penalty` here, if the problem is quadratic."""
+        return math.sqrt(self.weights(lam)[0] / self.terms[0].weight)
+
+    def working_weights(self, lam: float) -> list[float]:
+        """The weights that the methods use: one beyond `flattening` only adds rounding."""
+        return [min(weight, self.flattening) for weight in self.weights(lam)]
+
+    @functools.cached_property
+    def flattening(self) -> float:
+        """A weight at which total variation is as flat as it can be; infinite for other terms.
+
+        The multipliers of the differences carry A^T y, which is at most sqrt(n) ||A|| ||y|| in all.
+        """
+        (term, *others), model = self.terms, self.model
+        if others or term.longest is None or term.loss != Power(1):
+            return math.inf
+        pull = 2 * model.rows.norm(self.rhs) if self.misfit.q == 2 else math.sqrt(model.m)
+        size = self.problem.model.row_sizes.total * (self.x_unit / self.b_unit)
+        return FLAT_MARGIN * math.sqrt(model.n) * size * pull * term.longest or 1.0
+
+    def flattened(self, v: Array, lam: float) -> Array:
+        """v, made exactly flat on each connected part if lam is beyond `flattening`."""
+        from scipy.sparse.csgraph import connected_components
+
+        if self.weights(lam)[0] <= self.flattening:
+            return v
+        pattern = abs(self.terms[0].K.csr())
+        parts = connected_components(pattern.T @ pattern, directed=False)[1]
+        flat = self.box.clip((np.bincount(parts, v) / np.bincount(parts))[parts])
+        return min(flat, v, key=self.solution_norm)
+
+    def log_unit(self, term: Term) -> float:
+        """The logarithm of a term's weight at lam = 1."""
+        units = term.loss.q * math.log(self.x_unit) - self.misfit.q * math.log(self.b_unit)
+        return math.log(term.weight) + units
+
+    def solution_norm(self, v: Array) -> float:
+        """The root of the penalty, in the caller's units."""
+        return math.hypot(
+            *(
+                math.sqrt(max(term.value_at(term.apply(v)), 0)) * self.x_unit ** (term.loss.q / 2)
+                for term in self.terms
+            )
+        )
+
+    def forward(self, v: Array) -> Array:
+        return self.model.forward(v[None])[0]
+
+    def residual(self, v: Array) -> Array:
+        return self.forward(v) - self.rhs
+
+    def adjoint(self, y: Array) -> Array:
+        return self.model.adjoint(y[None])[0]
+
+    def misfit_of(self, residual: Array) -> float:
+        return self.model.rows.add(self.misfit.value(plain(residual, float)[None]))
+
+    @functools.cached_property
+    def first_guess(self) -> Array:
+        """The least-squares solution along the gradient at zero."""
+        direction = self.adjoint(self.rhs).astype(float)
+        direction /= abs(direction).max() or 1
+        image, rows = self.forward(direction), self.model.rows
+        size = rows.norm(image) or 1
+        return self.box.clip(direction * (rows.add(dot(image, self.rhs)) / size / size))

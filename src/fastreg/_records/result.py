@@ -1,0 +1,141 @@
+"""The answer of a solver, with how it was found and how it was checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from fastreg._checks import Array
+from fastreg._records.choice import Choice, History
+from fastreg._records.status import GOOD, Status
+from fastreg._typing import MatrixLike
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The algorithm that gave x.
+
+    Attributes
+    ----------
+    method : str
+        Its name.
+    reason : str
+        Why it was taken, in one sentence. If another method was tried first, it says so.
+    """
+
+    method: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The check that x passed or failed, computed afresh from x itself.
+
+    Attributes
+    ----------
+    kind : str
+        What was measured. A kind that begins with "estimated" is no guarantee.
+    value : float
+        For least squares at lam > 0, the relative error of x. For other convex problems, the
+        relative gap between the objective and its minimum.
+    tolerance : float
+        The most that `value` may be: `rtol`, or its default, or what rounding allows.
+    """
+
+    kind: str
+    value: float
+    tolerance: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """The answer of any solver.
+
+    For b of shape (m, k), `x` is (n, k), the four numbers are arrays of k, and `history` and
+    `choice` are tuples of k. The status, plan and certificate are those of the worst column.
+    What an older pickle lacks is None.
+
+    Attributes
+    ----------
+    x : ndarray
+        The solution.
+    lam : float
+        The lam of ``misfit + lam**2 * penalty``; 0 where truncation or stopping regularizes.
+    iterations : int
+        The step that gave `x`; for `tsvd` the components kept; 0 for other direct solves.
+    residual_norm : float
+        ``||W (A x - b)||``.
+    solution_norm : float
+        ``||L (x - prior)||``. For another penalty, the square root of its value.
+    status : Status
+    message : str
+        Why the solver stopped, and what to try if that is bad.
+    history : History
+    choice : Choice or None
+        The rule's record; None if no rule was asked.
+    jacobian : ndarray, sparse matrix, operator or None
+        From `gauss_newton`, the Jacobian at `x`. Pickling drops one that is an operator.
+    plan : Plan
+    certificate : Certificate
+    products : int
+        How many vectors were multiplied by A or its adjoint, for all columns, with probes,
+        trial solves and checks. For `gauss_newton`, A is each Jacobian.
+    forward_calls, jacobian_calls : int or None
+        From `gauss_newton`, how often it called `forward`, differences included, and `jac`.
+    transform_slope : ndarray or None
+        From `gauss_newton` with a `transform`, the derivative of x by the transformed model.
+    """
+
+    x: Array
+    lam: float | Array
+    iterations: int | Array
+    residual_norm: float | Array
+    solution_norm: float | Array
+    status: Status
+    message: str
+    history: History | tuple[History, ...]
+    choice: Choice | tuple[Choice, ...] | None = None
+    jacobian: MatrixLike | None = None
+    plan: Plan | None = None
+    certificate: Certificate | None = None
+    products: int | None = None
+    forward_calls: int | None = None
+    jacobian_calls: int | None = None
+    transform_slope: Array | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the rule or tolerance was met."""
+        return self.status in GOOD
+
+    def __getstate__(self) -> dict[str, object]:
+        stored = isinstance(self.jacobian, np.ndarray) or scipy.sparse.issparse(self.jacobian)
+        return {**vars(self), "jacobian": self.jacobian if stored else None}
+
+    def __repr__(self) -> str:
+        choice = self.choice[0] if isinstance(self.choice, tuple) else self.choice
+        plan, check = self.plan, self.certificate
+        products = "" if self.products is None else f", with {self.products} products"
+        if self.forward_calls is not None:
+            products += f", {self.forward_calls} calls of forward and {self.jacobian_calls} of jac"
+        lines = {
+            "x": f"{self.x.dtype} array of shape {self.x.shape}",
+            "rule": choice and choice.rule,
+            "lam": _span(self.lam),
+            "iterations": _span(self.iterations) + products,
+            "residual_norm": f"{_span(self.residual_norm)}, "
+            f"with solution_norm {_span(self.solution_norm)}",
+            "plan": plan and f"{plan.method}. {plan.reason}",
+            "certificate": check
+            and f"{check.kind} {check.value:.2g}, against a tolerance of {check.tolerance:.2g}",
+            "message": self.message,
+        }
+        body = "".join(f"\n  {name:<14}{text}" for name, text in lines.items() if text)
+        return f"Result: {self.status.value}{body}"
+
+
+def _span(value: float | Array) -> str:
+    low, high = np.min(value), np.max(value)
+    return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
