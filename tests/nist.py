@@ -1,6 +1,7 @@
 """NIST's nonlinear regression problems: their models, starts and certified values."""
 
 import re
+from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
@@ -101,3 +102,21 @@ def digits(values, certified):
     """The fewest significant digits that any entry has right."""
     with np.errstate(divide="ignore"):
         return float(np.nan_to_num(-np.log10(abs(values / certified - 1).max()), nan=-np.inf))
+
+
+POLYNOMIALS = {"degree 10 on -9 to -3": (10, -9, -3), "degree 2 up to 3e6": (2, 1.5e5, 3e6)}
+
+
+def polynomial(name):
+    """Raw powers, noisy data, and their least-squares coefficients by exact arithmetic."""
+    degree, *ends = POLYNOMIALS[name]
+    t, rng = np.linspace(*ends, 82), np.random.default_rng(0)
+    A = np.vander(t, degree + 1)
+    b = np.tanh(np.linspace(-1, 3, 82)) + 0.003 * rng.standard_normal(82)
+    rows = np.vectorize(Fraction, otypes=[object])(np.column_stack([A, b]))
+    normal = rows[:, :-1].T @ rows
+    for k in range(degree + 1):
+        pivot = normal[k] / normal[k, k]
+        normal -= np.outer(normal[:, k], pivot)
+        normal[k] = pivot
+    return A, b, normal[:, -1].astype(float)

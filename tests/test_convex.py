@@ -4,29 +4,27 @@ import pytest
 import scipy.optimize
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from routes import forced
 from support import Bare, D, error, noisy, random
 
 import fastreg as fr
-from fastreg import _plan
 
 # CVXPY's notes on its own backends and tolerances are no failure of ours.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
 
 
 @pytest.fixture(params=["factored", "products"])
-def route(request, monkeypatch):
+def route(request):
     """Both kinds of method, of which small problems would take only the first."""
-    if request.param == "products":
-        for name in ("DENSE_FACES", "DENSE_NEWTON"):
-            monkeypatch.setattr(_plan, name, 0)
-        for name in ("DENSE_FACES_OF_ARRAY", "DENSE_NEWTON_IF_TIGHT", "DENSE_NEWTON_OF_ARRAY"):
-            monkeypatch.setattr(_plan, name, 0)
-    return request.param
+    with forced("planned" if request.param == "factored" else "products"):
+        yield request.param
 
 
-def reaches_far(route, p):
-    """A tight rtol with an L1 misfit is promised only where the solvers can factorize."""
-    return route == "factored" or p > 1
+def assert_route(result, route, may_hand_over=False):
+    """The route's own kind of method ran, and gave x itself unless it `may_hand_over`."""
+    ran = result.plan.reason if may_hand_over and "took over" in result.plan.reason else None
+    names = ("Cholesky", "QR") if route == "factored" else ("CG", "primal-dual", "LSQR")
+    assert any(f" {name}" in f" {ran or result.plan.method}" for name in names), result.plan
 
 
 def spoiled(b, seed=0):
@@ -34,11 +32,13 @@ def spoiled(b, seed=0):
     return b + (rng.random(len(b)) < 0.05) * rng.choice([-1, 1], len(b)) * abs(b).max()
 
 
-def check_against_cvxpy(solve, objective, x, bounds, tight):
+def check_against_cvxpy(solve, objective, x, bounds, route, hard=False):
     limits = [] if bounds is None else [x >= bounds[0], x <= bounds[1]]
     least = cp.Problem(cp.Minimize(objective), limits).solve(solver=cp.CLARABEL)
-    for rtol, allowed in ((None, 1e-3), (1e-6, 1e-6))[: 1 + tight]:
-        x.value = solve(rtol).x
+    for rtol, allowed in ((None, 1e-3), (1e-6, 1e-6)):
+        result = solve(rtol)
+        assert_route(result, route, may_hand_over=hard or rtol is not None)
+        x.value = result.x
         assert -1e-6 < objective.value / least - 1 < allowed
         assert bounds is None or (bounds[0] <= x.value.min() and x.value.max() <= bounds[1])
 
@@ -60,7 +60,8 @@ def test_irls_objective(p, q, order, bounds, route):
         objective,
         x,
         bounds,
-        reaches_far(route, p),
+        "products" if p == q == 2 and bounds is None else route,  # plain least squares
+        hard=p == q == 1 and bounds is not None,
     )
 
 
@@ -93,7 +94,7 @@ def test_total_variation_objective(shape, isotropic, beta, p, bounds, route):
     def solve(rtol):
         return fr.total_variation(sp.csr_array(A), b, shape, lam=0.5, rtol=rtol, **keywords)
 
-    check_against_cvxpy(solve, objective, x, bounds, reaches_far(route, p))
+    check_against_cvxpy(solve, objective, x, bounds, route)
 
 
 def test_total_variation_on_a_mesh(route):
@@ -105,7 +106,7 @@ def test_total_variation_on_a_mesh(route):
     def solve(rtol):
         return fr.total_variation(None, b, pairs=pairs, spacing=lengths, lam=1, rtol=rtol)
 
-    check_against_cvxpy(solve, objective, x, None, True)
+    check_against_cvxpy(solve, objective, x, None, route)
 
 
 @pytest.mark.parametrize("method", ["direct", "krylov"])
@@ -116,7 +117,9 @@ def test_bounds_give_the_constrained_minimizer(lam, order, bounds, method):
     L = D(50, order)
     rhs = np.append(b, lam * L @ np.full(50, 0.2))
     expected = scipy.optimize.lsq_linear(np.vstack([A, lam * L]), rhs, bounds, "bvls", 1e-14).x
-    x = fr.tikhonov(A, b, lam=lam, L=L, prior=0.2, bounds=bounds, method=method).x
+    result = fr.tikhonov(A, b, lam=lam, L=L, prior=0.2, bounds=bounds, method=method)
+    assert_route(result, "factored" if method == "direct" else "products")
+    x = result.x
     assert error(x, expected) < 1e-6 and (x >= bounds[0]).all() and (x <= bounds[1]).all()
 
 
@@ -134,8 +137,9 @@ def test_bounds_with_a_prior_covariance_and_fixed_unknowns():
 def test_small_exact_answers(route):
     tight = {"rtol": 1e-8} if route == "products" else {}
     for spacing, expected in ((1, [0.1, 0.9]), (2, [0.05, 0.95])):
-        x = fr.total_variation(None, [0, 1], 2, lam=0.2**0.5, spacing=spacing, **tight).x
-        assert_allclose(x, expected, atol=1e-4)
+        result = fr.total_variation(None, [0, 1], 2, lam=0.2**0.5, spacing=spacing, **tight)
+        assert_route(result, route)
+        assert_allclose(result.x, expected, atol=1e-4)
     assert_allclose(fr.irls(np.ones((5, 1)), [1, 1, 1, 1, 50], p=1, q=1, lam=1, **tight).x, 1, 1e-6)
     for method in ("direct", "krylov"):
         x = fr.tikhonov([[1, 1], [0, 1]], [1, -1], lam=0, bounds=(0, None), method=method).x
@@ -155,8 +159,9 @@ def test_long_signal_on_the_banded_route(p):
     def solve(rtol):
         return fr.total_variation(None, b, lam=3, p=p, bounds=(0.1, 3), rtol=rtol)
 
-    check_against_cvxpy(solve, objective, x, (0.1, 3), True)
-    assert solve(None).iterations < 100
+    check_against_cvxpy(solve, objective, x, (0.1, 3), "factored")
+    result = solve(None)
+    assert result.iterations < 100 and "banded" in result.plan.method
 
 
 def test_constant_data():

@@ -73,9 +73,8 @@ def test_probes_are_within_their_stated_errors(penalty):
     A, _, x = fr.problems.tomo(25)
     keywords = {"L": fr.operators.difference((25, 25)), "prior_covariance": np.linspace(1, 2, 625)}
     keywords = {"sigma": 0.5, **{k: v for k, v in keywords.items() if k == penalty}}
-    exact, probed = (
-        fr.diagnose(A, 8, method=m, probes=48, **keywords) for m in ("direct", "krylov")
-    )
+    exact = fr.diagnose(A, 8, method="direct", **keywords)
+    probed = fr.diagnose(A, 8, method="krylov", probes=48, **keywords)
     measures = [
         lambda report: report.resolution_diagonal(),
         lambda report: report.std(),

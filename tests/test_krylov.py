@@ -6,19 +6,19 @@ import pytest
 import scipy.linalg
 import scipy.sparse.linalg as spla
 from numpy.testing import assert_allclose, assert_array_equal
+from routes import forced
 from support import Bare, D, error, noisy, random, stacked
 
 import fastreg as fr
-from fastreg import _plan
 
 SOLVERS = [fr.lsqr, fr.gmres, fr.rrgmres]
 
 
 @pytest.fixture(params=["factored", "products"])
-def penalty_route(request, monkeypatch):
+def penalty_route(request):
     """Both routes for a general L, of which small problems would take only the first."""
-    if request.param == "products":
-        monkeypatch.setattr(_plan, "banded_factor", lambda *_: None)
+    with forced("planned" if request.param == "factored" else "unaided"):
+        yield request.param
 
 
 def test_lsqr_iterates_match_scipy():
@@ -69,6 +69,14 @@ def test_every_combination_of_keywords_on_every_path(shape, dtype, penalty_route
         results = [fr.tikhonov(A, b, method=method, **keywords) for method in ("direct", "krylov")]
         if m == n and noise.get("weights") is not w:
             results.append(fr.gmres(A, b, **keywords))
+            assert results[2].plan.method == "hybrid GMRES"
+        assert results[0].plan.method == ("GSVD" if "L" in penalty else "SVD")
+        assert "LSQR" in results[1].plan.method
+        if "L" in penalty and dtype is float:
+            factored = penalty_route == "factored"
+            assert results[1].plan.method == (
+                "LSQR in standard form" if factored else "stacked LSQR"
+            )
         residual, shifted = A @ expected - b, expected - start.get("prior", 0)
         norms = [
             np.linalg.norm(v if M is None else M @ v) for M, v in ((W, residual), (L, shifted))
@@ -84,7 +92,9 @@ def test_smoothing_on_a_grid(rule, penalty_route):
     keywords = {"L": fr.operators.difference((24, 24)), "noise_norm": noise}
     krylov = fr.tikhonov(Bare(A), b, lam=rule, **keywords)
     assert error(krylov.x, x) < 1.1 * error(fr.tikhonov(A, b, lam=rule, **keywords).x, x)
-    assert error(krylov.x, fr.tikhonov(A, b, lam=krylov.lam, **keywords).x) < 0.01
+    assert error(krylov.x, fr.tikhonov(A, b, lam=krylov.lam, L=keywords["L"]).x) < 0.01
+    factored = penalty_route == "factored"
+    assert krylov.plan.method == ("hybrid LSQR in standard form" if factored else "rational Krylov")
 
 
 @pytest.mark.parametrize("method", ["direct", "krylov"])

@@ -76,6 +76,20 @@ def test_soundings(data_file):
     assert result.status is fr.Status.UNREACHABLE
 
 
+def test_occam_stays_smooth_when_no_model_fits(data_file):
+    path = data_file("ves_myanmar/Mawlamyine_data_locations_1.csv")
+    outer, inner, *_, apparent = np.loadtxt(path, delimiter=",", skiprows=1, unpack=True)
+    b, n = np.log(apparent), len(sounding.TOPS)
+    automatic = fr.gauss_newton(
+        sounding.forward_model(outer, inner), b, np.full(n, b.mean()), L=fr.operators.difference(n)
+    )
+    with pytest.warns(fr.ConvergenceWarning, match="No model fits"):
+        occam, *_ = sounding.invert(path, 0.06)
+    assert_allclose(np.exp([occam.x.max(), automatic.x.max()]), 4000, 0.5)
+    assert occam.solution_norm < 1.5 * automatic.solution_norm
+    assert 0.06 * occam.residual_norm < 1.1 * automatic.residual_norm
+
+
 def test_gravity(data_file):
     stations, b = gravity_survey.load(data_file("gravity_bushveld/bushveld_gravity.csv"))
     west = stations[:, 0] < -1e5

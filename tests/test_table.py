@@ -4,10 +4,13 @@ import dataclasses
 import functools
 import itertools
 import pickle
+import warnings
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
@@ -52,7 +55,24 @@ def expected(name, A, b):
     if name == "tsvd":
         s = np.linalg.svd(A, compute_uv=False)
         return np.linalg.pinv(A, (s[1] + s[2]) / 2 / s[0]) @ b
-    return SOLVERS[name](A, b).x if name in REAL_ONLY else np.linalg.solve(A, b)
+    if name == "bounds":
+        return scipy.optimize.nnls(np.vstack([A, 0.5 * np.eye(8)]), np.append(b, np.zeros(8)))[0]
+    if name in REAL_ONLY:
+        return convex_minimizer(name, A.tobytes(), b.tobytes())
+    return np.linalg.solve(A, b)
+
+
+@functools.cache
+def convex_minimizer(name, A, b):
+    x = cp.Variable(8)
+    residual = np.frombuffer(A).reshape(8, 8) @ x - np.frombuffer(b)
+    if name == "irls":
+        objective = cp.norm1(residual) + 4 * cp.sum(cp.abs(x) ** 1.5)
+    else:
+        objective = cp.sum_squares(residual) + 0.25 * cp.norm1(cp.diff(x))
+    with warnings.catch_warnings(action="ignore"):  # its notes on its backends
+        cp.Problem(cp.Minimize(objective)).solve(cp.SCS, eps=1e-11)
+    return x.value
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -149,10 +169,9 @@ def test_untidy_csr_is_left_untouched(name, index, pointer):
 @each_solver
 def test_extreme_scales(name, c):
     A, b = np.diag([1.0, 2, 3]), np.ones(3)
-    keywords = {"k": 3} if name == "tsvd" else {"lam": 0}
+    keywords = {"tsvd": {"k": 3}, "irls": {"lam": 0, "q": 2}}.get(name, {"lam": 0})
     assert_allclose(SOLVERS[name](A, c * b, **keywords).x / c, [1, 1 / 2, 1 / 3], 1e-6)
-    if name not in REAL_ONLY:
-        assert_allclose(SOLVERS[name](c * A, b, **keywords).x * c, [1, 1 / 2, 1 / 3], 1e-6)
+    assert_allclose(SOLVERS[name](c * A, b, **keywords).x * c, [1, 1 / 2, 1 / 3], 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,48 @@
+"""Results that an earlier release has pickled."""
+
+import pickle
+
+import pytest
+from numpy.testing import assert_array_equal
+from support import ROOT
+
+import fastreg as fr
+
+# The first entry of x, lam, the steps and the residual norm, as that release reads them.
+VERSION_1 = {
+    "direct": (0.420493026928349, 0.027377836558894104, 0, 0.013909272189882674),
+    "unfinished": (0.6551893954485055, 0, 2, 0.860536498456022),
+    "variation": (0.5202523232191648, 0.5, 27, 0.18017787078826308),
+    "nonlinear": (4.1165801236559e-18, 0, 5, 0),
+}
+
+
+@pytest.fixture(scope="module")
+def results():
+    return pickle.loads((ROOT / "tests/pickles/version_1.pickle").read_bytes())
+
+
+def test_values_are_kept(results):
+    for name, expected in VERSION_1.items():
+        result = results[name]
+        assert (result.x[0], result.lam, result.iterations, result.residual_norm) == expected
+    assert results["unfinished"].status is fr.Status.MAXITER
+    assert results["direct"].choice.value == results["direct"].lam
+    assert len(results["unfinished"].history) == 2
+    assert_array_equal(results["columns"].x[0], [0.541001628665438, 1.082003257330876])
+    assert all(isinstance(each, fr.History) for each in results["columns"].history)
+
+
+@pytest.mark.parametrize("name", [*VERSION_1, "columns"])
+def test_old_results_print_and_pickle_again(name, results):
+    result = results[name]
+    assert isinstance(result, fr.Result) and result.converged == (name != "unfinished")
+    assert result.plan is result.certificate is result.products is result.forward_calls is None
+    assert result.message in str(result) and "None" not in str(result)
+    assert repr(result.choice) and repr(result.history)
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)
+
+
+def test_an_old_fit_can_be_diagnosed(results):
+    result = results["nonlinear"]
+    assert fr.diagnose(result, sigma=1).std() == pytest.approx(1 / result.jacobian.diagonal())
