@@ -101,6 +101,7 @@ BUDGET, BUDGET_FOR_EACH_UNKNOWN = 4000, 10
 # How many tolerances the proven gap may be when the estimated one is met. Where a factorization
 # could take over, the proof is never off by more than a digit. Beyond, it costs too many steps.
 SMALL_GUARANTEE, LARGE_GUARANTEE = 10, 100
+GUIDE_RTOL = 0.01  # for a linear solve of which only lam and the residual norm are wanted
 FITTED_FOLDS = ((2000, FOLDS), (3500, 2), (math.inf, 1))  # by data: some 700 left out are enough
 
 MOST_DAMPED = (
@@ -469,9 +470,7 @@ def _convex_route(
         probes=_probes(model.m),
         folds=next(count for most, count in FITTED_FOLDS if model.m < most),
     )
-    unbounded, form = None, None
-    if problem.is_quadratic and job.selectors[0].rule is not None:
-        unbounded = functools.partial(_unbounded_choice, job)
+    form = None
     if problem.is_quadratic and rescue is not None and job.selectors[0].lam != 0:
         form = _form(problem, WORK_FOR_CHECK)
     standard = _standard(job, form, small)._replace(
@@ -482,16 +481,19 @@ def _convex_route(
     def sturdier(job: Job) -> Planner | None:
         return rescue if small else _widened if _can_widen(job.problem) else None
 
-    run = functools.partial(minimize, method=method, effort=effort, unbounded=unbounded)
+    run = functools.partial(
+        minimize, method=method, effort=effort, guide=functools.partial(_guide, job)
+    )
     return Route(plan, job, run, standard, sturdier)
 
 
-def _unbounded_choice(job: Job) -> list[Outcome]:
-    """Only lam is wanted of these, so their x goes unchecked."""
-    quiet = Settings(basis_memory=job.settings.basis_memory, rng=job.settings.rng)
-    automatic = (ByRule(Auto()),) * job.problem.count
-    route = first_route(Job(replace(job.problem, box=None), automatic, job.method, settings=quiet))
-    return unchecked(route)
+def _guide(job: Job, problem: Problem) -> list[Outcome]:
+    """The automatic choice for a related linear problem. Its x need not be exact."""
+    quiet = Settings(rtol=GUIDE_RTOL, basis_memory=job.settings.basis_memory, rng=job.settings.rng)
+    automatic = (ByRule(Auto()),) * problem.count
+    return unchecked(
+        first_route(Job(problem.without_start(), automatic, job.method, settings=quiet))
+    )
 
 
 def _bounded(job: Job) -> Route:

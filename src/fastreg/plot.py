@@ -174,7 +174,9 @@ def history(result: Result, *, ax: Axes | None = None) -> Axes:
     ax, steps = _axes(ax), np.arange(1, len(record) + 1)
     for name in ("residual_norm", "solution_norm", "step_norm"):
         ax.semilogy(steps, getattr(record, name), label=name.replace("_", " "))
-    ax.axvline(min(int(result.iterations), len(record)), color="C3", linestyle="--", label="returned")
+    ax.axvline(
+        min(int(result.iterations), len(record)), color="C3", linestyle="--", label="returned"
+    )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="step", ylabel="norm", title="Convergence")
     ax.legend()

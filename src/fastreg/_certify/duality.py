@@ -94,8 +94,8 @@ class Gap:
         self.residual = plain(objective.residual(x), float)
         self.images = [term.apply(x) for term in objective.terms]
         terms = zip(objective.terms, self.images, self.weights)
-        penalty = sum(weight * term.value_at(t) / term.weight for term, t, weight in terms)
-        self.value = objective.misfit_of(self.residual) + penalty
+        self.penalty = sum(weight * term.value_at(t) / term.weight for term, t, weight in terms)
+        self.value = objective.misfit_of(self.residual) + self.penalty
         self.size = self.value + objective.negligible or 1.0
         self.convex = all(
             term.loss.q >= 1 or not w for term, w in zip(objective.terms, self.weights)
@@ -118,8 +118,9 @@ class Gap:
         rounding = objective.misfit_of(objective.model.epsilon * data) / self.size
         value, residual = max(gap, 0) / self.size + rounding, self.rows.norm(self.residual)
         if value > standard.tolerance:
-            tamed = objective.problem.model.tamed(data)
-            fit = (self.value / (objective.misfit_of(tamed) or 1)) ** (1 / loss.q)
+            tamed = objective.problem.model.tamed
+            value_tamed = objective.misfit_of(tamed(self.residual)) + self.penalty
+            fit = (value_tamed / (objective.misfit_of(tamed(data)) or TINY)) ** (1 / loss.q)
             if fit <= EXACT * objective.problem.epsilon:
                 kind, value, rounding = RESIDUAL, fit, fit
         return Finding(kind, value, residual * objective.b_unit, rounding)

@@ -23,6 +23,7 @@ NEGLIGIBLE, NEGLIGIBLE_IF_OFF = 0.1, 0.5
 # gives even a poorly determined parameter its fifth digit. A rule's lam is too vague for that.
 AIM = 1e-5
 ON_TARGET = 5e-4  # the relative change of the residual norm at which a rule's target is met
+LOST = 0.01  # of the rounding allowed for: an objective below it has nothing left to give
 HALF_DIGITS = 1e-4  # a last step of this relative size is what differences and rounding leave
 
 
@@ -48,7 +49,10 @@ class Criterion:
         if self.rtol is not None:
             return shortfall, shortfall
         if self.rule is None:
-            return shortfall, witness.change / (AIM * tolerance * witness.objective or 1)
+            exact = witness.objective < LOST * witness.rounding
+            return shortfall, 0 if exact else witness.change / (
+                AIM * tolerance * witness.objective or 1
+            )
         if self.rule.needs_traces:  # it weighs a risk, and has no target to meet
             return shortfall, shortfall
         slack = ON_TARGET * witness.residual_norm + witness.rounding or 1

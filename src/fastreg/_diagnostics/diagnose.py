@@ -147,7 +147,7 @@ class Diagnostics:
         if not self._direct:
             return self._choose(ByRule(Auto())).sigma or 0.0
         view = self._data.view
-        if view.spectrum.power.any() and (posterior := Posterior(view)).visible:
+        if view.spectrum.power.any() and (posterior := Posterior(view)).kind != "unseen":
             return posterior.sigma
         if view.spectrum.spare < 1:
             raise ValueError(NO_NOISE)

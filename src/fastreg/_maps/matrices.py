@@ -12,7 +12,7 @@ import scipy.sparse
 from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._core import dense, sparse, windows
-from fastreg._maps.maps import Map
+from fastreg._maps.maps import Counted, Identity, Map, Product, Zero
 from fastreg._maps.packing import Packed, pack
 from fastreg._typing import DType
 
@@ -143,6 +143,24 @@ def assembled(linear: Map, *, copy: bool = False) -> Map:
     wide_entries = np.result_type(array, float)
     array = array.astype(wide_entries, copy=copy and linear.is_array)
     return Dense(array if array.flags.forc else np.ascontiguousarray(array)).astype(wide)
+
+
+def columns(linear: Map, index: Array) -> Map:
+    """Some columns of a map. A small matrix stays stored, so that it can still be factorized."""
+    if isinstance(linear, Counted):
+        return columns(linear.linear, index).counted(linear.tally)
+    if linear.is_identity:  # as a penalty, whose zero rows do not matter
+        return Identity(len(index), linear.dtype)
+    if linear.is_array:
+        return Dense(np.ascontiguousarray(linear.matrix[:, index]))
+    if linear.matrix is not None and (linear.entries or 0) < SMALLEST_PACKED:
+        part = linear.csr()[:, index]
+        return Sparse(part) if part.nnz else Zero(part.shape, linear.dtype)
+    n, count = linear.shape[1], len(index)
+    ones = np.ones(count, np.finfo(linear.dtype).dtype)
+    return Product(
+        linear, Sparse(scipy.sparse.csr_array((ones, (index, np.arange(count))), (n, count)))
+    )
 
 
 def dense_map(name: str, array: Array) -> Dense:

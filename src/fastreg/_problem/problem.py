@@ -13,10 +13,10 @@ import scipy.sparse
 
 from fastreg._checks import Array, plain
 from fastreg._maps.maps import Identity, Map
-from fastreg._maps.matrices import Dense, Sparse, assembled
+from fastreg._maps.matrices import Dense, Sparse, assembled, columns
 from fastreg._maps.rows import norm
 from fastreg._problem.covariance import covariance_root
-from fastreg._problem.model import Model, rounding_unit
+from fastreg._problem.model import Model, rounding_unit, white_noise
 from fastreg._problem.monitor import State
 from fastreg._problem.terms import SQUARES, Power, Term
 from fastreg._typing import DType
@@ -125,6 +125,24 @@ class Problem:
     def noise(self, c: int) -> float | None:
         return None if self.data.noise_norm is None else float(self.data.noise_norm[c])
 
+    def noiseless(self, c: int) -> int:
+        """How many data have no noise of their own: zeros, and copies of a row with its datum."""
+        if c not in self._noiseless:
+            model, b = self.model, self.data.b[c]
+            b = b if self.data.weighted or model.W is None else self.rhs[c]
+            kept = np.arange(len(b))[model.weighted]
+            kept = kept[b[kept] != 0]
+            distinct = len(np.unique(b[kept]))
+            if model.rows.add(len(kept) - distinct):  # which may only mean that b is in counts
+                rows = model.forward(white_noise(1, model.n))[0].real.astype(np.float32)
+                distinct = len(np.unique(np.column_stack([b.real, rows])[kept], axis=0))
+            self._noiseless[c] = max(model.m - int(model.rows.add(distinct)), 0)
+        return self._noiseless[c]
+
+    @functools.cached_property
+    def _noiseless(self) -> dict[int, int]:
+        return {}
+
     def prior(self, c: int) -> Array | float:
         return 0.0 if self.data.prior is None else self.data.prior[c]
 
@@ -176,6 +194,18 @@ class Problem:
     def with_rhs(self, rhs: Array) -> Problem:
         """Problems on the same model with these weighted data, and no prior, start or noise."""
         return replace(self, data=Data(rhs, np.arange(len(rhs)), False, weighted=True))
+
+    def on_face(self, free: Array, z: Array) -> Problem:
+        """The one problem in its `free` unknowns, without bounds, with the others held at z."""
+        rhs = self.rhs - self.model.forward((z * ~free)[None])
+        index = np.flatnonzero(free)
+        return replace(
+            self,
+            model=replace(self.model, bare=columns(self.model.bare, index)),
+            data=self.data._replace(b=rhs, weighted=True, prior=None, x0=None),
+            terms=tuple(replace(term, K=columns(term.K, index)) for term in self.terms),
+            box=None,
+        )
 
     def without_start(self) -> Problem:
         return self if self.data.x0 is None else replace(self, data=self.data._replace(x0=None))

@@ -29,12 +29,16 @@ class Choice:
     residual_norm, solution_norm : ndarray
         The L-curve on `grid`.
     candidates : ndarray
-        Every local optimum, corner or convex fixed point, the best first.
+        Every local optimum, corner or convex fixed point, the best first. From ``"auto"``, the
+        choice, and after it the bolder one if the data allow two.
     convex : ndarray of shape (count, 2)
         The stretches of lam on which the L-curve is convex, from the rules that look.
     noise_norm, sigma : float or None
         The norm of the weighted noise, and its standard deviation a datum, as ``"auto"``
         estimated them from the data.
+    noise_kind : str or None
+        What ``"auto"`` found: ``"white"``; ``"coloured"``, for correlated noise or model error; or
+        ``"unseen"``, where the data show none and `sigma` is only an upper bound.
     status, message
         Whether the rule found its answer, and if not, why.
     """
@@ -49,6 +53,7 @@ class Choice:
     convex: Array = field(default_factory=lambda: np.empty((0, 2)), repr=False)
     noise_norm: float | None = None
     sigma: float | None = None
+    noise_kind: str | None = None
     status: Status = Status.CONVERGED
     message: str = ""
 

@@ -22,6 +22,8 @@ class Status(enum.Enum):
     """The callback ended the run. This gives no warning."""
     NOISE_MISMATCH = "noise level contradicted"
     """The data contradict the noise level that was given."""
+    AMBIGUOUS = "two readings of the data"
+    """The data allow two choices far apart. x is the safer; ``choice.candidates`` has both."""
     MAXITER = "maxiter reached"
     """The steps ran out first."""
     STALLED = "stalled"

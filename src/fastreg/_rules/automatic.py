@@ -25,6 +25,8 @@ PER_DECADE = 5  # the expected error has a broad minimum, which a coarse scan fi
 class _Verdict(TypedDict):
     sigma: float
     noise_norm: float
+    noise_kind: str
+    candidates: Array
     status: NotRequired[Status]
     message: NotRequired[str]
 
@@ -34,7 +36,7 @@ class Auto(LamRule):
     """The lam whose error is expected to be nearest the least possible. Needs no noise level.
 
     It minimizes the posterior mean of ``error(lam)**2 / min(error)**2``, with large ratios capped,
-    over a family of Gaussian models of the data. The rule is fastreg's own.
+    over a family of Gaussian models of the data, with white and with coloured noise. The rule is fastreg's own.
 
     ``choice.curve`` is that expected ratio of errors, and ``choice.sigma`` the estimated noise.
     """
@@ -49,36 +51,48 @@ class Auto(LamRule):
         grid = search.log_grid(low, view.lam_range(above=HIGHEST)[1], per_decade=PER_DECADE)
         risks = posterior.risks(view.spectrum.filters(grid)[1])
         least = risks.min(axis=1)
-        curve = posterior.regret(risks, least)
+        rival = posterior.rival(risks, least)
+        among = slice(None) if rival is None else posterior.safe
+        curve = posterior.regret(risks, least, among)
+
+        def regret(lam: Array) -> Array:
+            return posterior.regret(posterior.risks(view.spectrum.filters(lam)[1]), least, among)
+
         best = int(curve.argmin())
         lam = 0.0 if best == 0 else float(grid[best])
         if 0 < best < len(grid) - 1:
-            lam = search.refine(
-                lambda lam: posterior.regret(posterior.risks(view.spectrum.filters(lam)[1]), least),
-                grid,
-                best,
-            )
+            lam = search.refine(regret, grid, best)
+        candidates = np.array([lam] if rival is None else [lam, grid[rival]])
         return search.record(
-            "auto", view, lam, grid, curve, candidates=np.array([lam]), **verdict(posterior)
+            "auto", view, lam, grid, curve, **verdict(posterior, candidates, "lam")
         )
 
 
 def best_of(posterior: Posterior, risks: Array) -> Choice:
     """The automatic choice among candidates 0, 1, 2, ..., whose risks are in the columns."""
-    curve = posterior.regret(risks, risks.min(axis=1))
+    least = risks.min(axis=1)
+    rival = posterior.rival(risks, least)
+    curve = posterior.regret(risks, least, slice(None) if rival is None else posterior.safe)
     k = int(curve.argmin())
-    grid = np.arange(len(curve))
-    return Choice(
-        rule="auto", value=k, grid=grid, curve=curve, candidates=grid[[k]], **verdict(posterior)
-    )
+    fields = verdict(posterior, np.array([k] if rival is None else [k, rival]), "k")
+    return Choice(rule="auto", value=k, grid=np.arange(len(curve)), curve=curve, **fields)
 
 
-def verdict(posterior: Posterior) -> _Verdict:
-    """The noise that the data show, and a complaint if another level was stated."""
+def verdict(posterior: Posterior, candidates: Array, name: str) -> _Verdict:
+    """The noise that the data show, with a complaint if they are ambiguous or contradict the user."""
     view = posterior.view
     estimate = posterior.sigma * math.sqrt(view.m)
-    fields: _Verdict = {"sigma": posterior.sigma, "noise_norm": estimate}
-    if posterior.contradicted:
+    fields = _Verdict(
+        sigma=posterior.sigma, noise_norm=estimate, noise_kind=posterior.kind, candidates=candidates
+    )
+    if len(candidates) > 1:
+        fields["status"] = Status.AMBIGUOUS
+        fields["message"] = (
+            f"The data allow two readings. If their fine structure is correlated noise or model "
+            f"error, {name} = {candidates[0]:.3g}, which is the safer and was used. If it is signal, "
+            f"{name} = {candidates[1]:.3g}. Compare the two solutions, and look at the residual."
+        )
+    elif posterior.contradicted:
         fields["status"] = Status.NOISE_MISMATCH
         fields["message"] = mismatch(estimate, view.noise_norm, "The larger was used.")
     return fields

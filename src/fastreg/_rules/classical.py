@@ -53,6 +53,18 @@ class Discrepancy(LamRule):
 
 
 @dataclass(frozen=True)
+class Residual(LamRule):
+    """The same for a target that has been found, and not stated."""
+
+    target: float
+    name = "discrepancy"
+    needs_traces = False
+
+    def __call__(self, view: View) -> Choice:
+        return search.reach(self.name, view, view.residual_norm, self.target, "residual norm")
+
+
+@dataclass(frozen=True)
 class DampedDiscrepancy(LamRule):
     """The whole objective equals ``noise_norm**2``: the damped Morozov principle.
 

@@ -104,6 +104,10 @@ def contradicted(choice: Choice, message: str) -> Choice:
     return replace(choice, status=Status.NOISE_MISMATCH, message=message)
 
 
+def unanswered(choice: Choice, message: str) -> Choice:
+    return replace(choice, status=Status.NO_ANSWER, message=message)
+
+
 def unreachable(choice: Choice, message: str) -> Choice:
     return replace(choice, status=Status.UNREACHABLE, message=message)
 

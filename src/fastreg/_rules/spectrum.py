@@ -31,6 +31,8 @@ class Spectrum:
         What stands for the singular values in a trace: s and ones, unless probes estimated them.
     spare : float
         The number of data beyond what any x could fit.
+    noiseless : int
+        The number of data that have no noise of their own, being zero or repeated.
     floor : float
         The least lam that a Krylov space has resolved so far.
     lengths : callable or None
@@ -48,7 +50,9 @@ class Spectrum:
         density: tuple[Array, Array] | None,
         floor: float,
         lengths: Callable[[], tuple[Array, Array]] | None,
+        noiseless: int,
     ) -> None:
+        self.noiseless = noiseless
         self.s, self.beta, self.free, self.floor, self.lengths = s, beta, free, floor, lengths
         self.unit = float(np.hypot(norm(beta), rest)) or 1.0
         self.power, self.rest = abs(beta / self.unit) ** 2, (rest / self.unit) ** 2

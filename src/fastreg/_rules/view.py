@@ -44,9 +44,10 @@ class View:
         floor: float = 0.0,
         lengths: Callable[[], tuple[Array, Array]] | None = None,
         residuals: Callable[[Array], Array] | None = None,
+        noiseless: int = 0,
     ) -> None:
         self.m, self.noise_norm = m, noise_norm
-        self.spectrum = Spectrum(s, beta, rest, m, free, density, floor, lengths)
+        self.spectrum = Spectrum(s, beta, rest, m, free, density, floor, lengths, noiseless)
         self._residuals = residuals
 
     def lam_range(self, below: float = 2.0, above: float = 2.0) -> tuple[float, float]:

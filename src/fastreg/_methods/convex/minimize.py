@@ -7,10 +7,10 @@ import functools
 import math
 from collections.abc import Callable
 
+from fastreg._methods.convex.guided import Guide, automatic, on_faces
 from fastreg._methods.convex.path import Path, first_lam, follow_rule
 from fastreg._methods.convex.solver import Effort, Solver
 from fastreg._methods.convex.state import ConvexMethod
-from fastreg._methods.convex.validation import automatic
 from fastreg._methods.job import Check, Ending, Job, Outcome
 from fastreg._problem.objective import Objective
 from fastreg._records.choice import Choice
@@ -24,15 +24,17 @@ def minimize(
     check: Check,
     method: Callable[[Objective], ConvexMethod],
     effort: Effort,
-    unbounded: Callable[[], list[Outcome]] | None = None,
+    guide: Guide,
 ) -> list[Outcome]:
-    """`unbounded` makes the automatic choice for a quadratic problem without its bounds."""
-    linear = [None] * job.problem.count if unbounded is None else [x.choice for x in unbounded()]
+    problem = job.problem
+    linear: list[Choice | None] = [None] * problem.count
+    if problem.is_quadratic and job.selectors[0].rule is not None:
+        linear = [outcome.choice for outcome in guide(dataclasses.replace(problem, box=None))]
     outcomes = []
     for c, selector in enumerate(job.selectors):
         solver = Solver(job.select([c]), method, effort)
         path = Path(solver, solver.objective)
-        choice = None if selector.rule is None else _choose(path, selector.rule, linear[c])
+        choice = None if selector.rule is None else _choose(path, selector.rule, linear[c], guide)
         lam = selector.lam if choice is None else choice.value
         warm = path.nearest(lam) or solver.start
         outcome = solver.finish(lam, warm, choice, functools.partial(check, c))
@@ -41,11 +43,16 @@ def minimize(
     return outcomes
 
 
-def _choose(path: Path, rule: LamRule, linear: Choice | None) -> Choice:
+def _choose(path: Path, rule: LamRule, linear: Choice | None, guide: Guide) -> Choice:
     objective = path.objective
     if linear is None and not objective.model.rows.norm(objective.rhs):
         return Choice(rule=rule.name, value=1.0, message=SAME_FOR_ALL)
-    if isinstance(rule, Auto) or (linear is not None and not len(linear.grid)):
-        return dataclasses.replace(linear, rule=rule.name) if linear else automatic(path)
-    choice = follow_rule(path, rule, (linear and linear.value) or first_lam(objective))
-    return rescued(choice, linear or automatic(path)) if math.isnan(choice.value) else choice
+    if linear is not None and not len(linear.grid):
+        return dataclasses.replace(linear, rule=rule.name)
+    own = None
+    if not isinstance(rule, Auto):
+        own = follow_rule(path, rule, (linear and linear.value) or first_lam(objective))
+        if not math.isnan(own.value):
+            return own
+    choice = automatic(path, guide) if linear is None else on_faces(path, linear, guide)
+    return choice if own is None else rescued(own, choice)

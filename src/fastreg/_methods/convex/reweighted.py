@@ -207,6 +207,14 @@ class Reweighted:
 
     def __call__(self, request: Request) -> Solution:
         objective, goal, trail = request.objective, request.goal, request.trail
+        if (
+            not objective.rhs.any()
+            and not objective.box.clip(zero := np.zeros(objective.model.n)).any()
+        ):
+            nothing = Dual(objective.rhs, tuple(term.apply(zero) for term in objective.terms), zero)
+            return Solution(
+                zero, witness=Duals(objective, (nothing,))
+            )  # which no barrier would reach
         newton, ending, errors = Newton(request, self.equations), Ending.OUT_OF_STEPS, [math.inf]
         duals: list[Dual] = []  # first those that passed, if the steps went on after that
         checked_at, polishing = 0, False

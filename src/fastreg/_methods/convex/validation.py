@@ -45,8 +45,6 @@ class Validation:
     def __init__(self, solver: Solver) -> None:
         self.solver, self.objective = solver, (objective := solver.objective)
         model = objective.model
-        if model.m < FOLDS:
-            raise ValueError(f"lam='auto' needs at least {FOLDS} data here; give lam a value")
         weighted = np.ones(len(objective.rhs), bool) if model.gain is None else model.gain[0] != 0
         # Every run of five data gives one to each fold, in an order that a hash picks.
         seed = model.rows.gather(int(checks.generator(solver.settings.rng).integers(2**62)))[0]
@@ -99,6 +97,13 @@ class Validation:
         residuals = objective.residual(self.paths[0].at(lam).x)[objective.model.weighted]
         return noise_scale(self.rows, residuals, objective.misfit.q < 2)
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether no lam predicts better than another, although there is something to predict."""
+        least, most = min(self.scores.values()), max(self.scores.values())
+        blank = self.objective.misfit_of(self.objective.rhs) / self.objective.model.m
+        return least > EXACT**self.objective.misfit.q * blank and most <= least * (1 + GAIN)
+
     def best(self) -> float:
         least = min(self.scores.values())
         return max(
@@ -134,13 +139,10 @@ class Validation:
         )
 
 
-def automatic(path: Path) -> Choice:
-    """Cross-validation; with few data and a stated noise, halfway from there to the discrepancy."""
-    solver = path.solver
-    validation = Validation(solver)
-    choice, stated = validation.run(), solver.problem.noise(0)
-    solver.start = validation.paths[0].at(choice.value)
-    if stated is None or solver.settings.monitor.stopped:
+def with_stated_noise(path: Path, validation: Validation, choice: Choice) -> Choice:
+    """With few data and a stated noise, go halfway from the choice to the discrepancy's."""
+    stated = path.solver.problem.noise(0)
+    if stated is None:
         return choice
     assert choice.noise_norm is not None
     root = path.objective.b_unit * math.sqrt(path.objective.model.m)

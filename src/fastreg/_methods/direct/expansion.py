@@ -63,6 +63,7 @@ class Expansion:
             free=parts.free_U.shape[1],
             lengths=None if parts.unseen is None and model.lift is None else lengths,
             residuals=residuals,
+            noiseless=self.problem.noiseless(self.c),
         )
 
     def tikhonov(self, selector: Selector) -> Outcome:

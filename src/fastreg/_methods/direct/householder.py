@@ -68,7 +68,7 @@ class StackedQR(Factors):
             return
         independent, null = independent_columns(A, epsilon)
         self.basis = np.eye(A.shape[1], dtype=A.dtype)[:, independent]
-        if null.size:
+        if null.size and len(independent):
             null = np.linalg.qr(null)[0]
             moves = scipy.linalg.lstsq(L @ null, L @ self.basis, lapack_driver="gelsy")[0]
             self.basis = self.basis - null @ moves

@@ -18,8 +18,9 @@ from fastreg._methods.krylov.system import System
 from fastreg._problem.settings import Settings
 from fastreg._records.choice import Choice
 from fastreg._rules.automatic import best_of
-from fastreg._rules.posterior import MOSTLY_NOISE, Posterior
+from fastreg._rules.posterior import Posterior
 from fastreg._rules.view import View
+from fastreg._rules.white import MOSTLY_NOISE
 
 PATIENCE = 120  # steps before believing an answer that a larger space might overturn
 AT_ONCE = 16  # residual vectors that a rule's request builds together, to bound the memory
@@ -166,6 +167,7 @@ class Process:
             else None,
             floor=0.0 if final else max(floors),
             lengths=None if system.euclidean else lengths,
+            noiseless=system.problem.noiseless(c),
             residuals=None if model.rows.split else residuals,
         )
 

@@ -172,6 +172,7 @@ class Search:
             else None,
             floor=floor,
             lengths=lambda: (parts.s, norms(parts.X.T)),
+            noiseless=self.problem.noiseless(0),
             residuals=None if model.rows.split else residuals,
         )
 

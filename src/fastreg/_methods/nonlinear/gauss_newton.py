@@ -19,6 +19,7 @@ import functools
 import math
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -97,7 +98,9 @@ class Descent:
         self.largest = np.zeros(len(self.u))  # the norms of the columns
         self.radius, self.damping, self.accuracy = math.inf, 0.0, LOOSEST_INNER
         self.trusted, self.calm, self.inexact, self.creeping = True, False, False, False
-        self.tried: deque[tuple[float, float]] = deque(maxlen=MEMORY)  # lengths and departures
+        self.tried: deque[tuple[int, float, float]] = deque(
+            maxlen=MEMORY
+        )  # step, length, departure
         self.careful = False  # whether the linear solves are checked
         self.record: list[tuple[float, float, float]] = []
         self.memory: deque[tuple[float, Array, Array]] = deque(maxlen=MEMORY)  # lam, u and its step
@@ -209,9 +212,13 @@ class Descent:
             precision *= RANK_DIGITS
         linear = self.care.prepare(linear)
         self.here = Linearization(problem, self.u, self.fit, linear, precision, self.care.solve)
-        self.rounding = ROUNDING_UNITS * self.precision * norm(problem.weigh(self.fit))
-        if linear.is_array:
+        size = norm(problem.weigh(self.fit))
+        if linear.is_array:  # the terms of the fit may be far larger than their sum
             self.largest = np.maximum(self.largest, self.here.columns)
+            size = max(size, norm(self.here.columns * self.u))
+        # Where the data are zero too, a fit this far below the first one is as good as exact.
+        size = max(size, self.precision * norm(problem.weigh(problem.first_fit)))
+        self.rounding = ROUNDING_UNITS * self.precision * size
 
     @property
     def scales(self) -> Array:
@@ -233,7 +240,12 @@ class Descent:
         else:
             misfit = norm(here.residual)
             limited = steering.limited(misfit, self.trusted, self.calm)
-            solved = solve(here.problem, ByRule(limited))
+            if here.problem.box is None:
+                solved = solve(here.problem, ByRule(limited))
+            else:  # the rule sees the bounded problem, and the limits the spectrum
+                limited.given = solve(here.problem, ByRule(steering.rule)).outcome.choice
+                lam = solve(replace(here.problem, box=None), ByRule(limited)).outcome.lam
+                solved = solve(here.problem, Fixed(lam))
             visit = Visit(steering.lam, misfit, self.u, self.fit)
             steering.take(solved.outcome.lam, limited.wanted, visit, self.calm)
         self.full, self.solved = here.step(solved.outcome.x - here.shifted), solved.passed
@@ -247,15 +259,20 @@ class Descent:
     def witness(self) -> Stationarity:
         here, step, model = self.here, self.full, self.here.model
         misfit, size = self.norms()
-        relative = norm(step.change) / (norm(self.u) or norm(self.problem.start) or 1)
+        least = math.sqrt(self.precision) * norm(self.problem.start)  # for a u that tends to zero
+        relative = norm(step.change) / (max(norm(self.u), least) or 1)
         if self.settings.rtol is not None and step.change.any():  # so that no unit hides a change
             scales = self.scales
             relative = max(
-                relative, norm(scales * step.change) / (norm(scales * self.u) or misfit or 1)
+                relative,
+                norm(scales * step.change)
+                / (max(norm(scales * self.u), least * scales.min()) or misfit or 1),
             )
         blind: tuple[int, ...] = ()
+        box = self.problem.linear.box
+        movable = np.flatnonzero(np.ones(model.n) if box is None else box.lower < box.upper)
         if not step.image.any() and misfit > self.rounding and not here.columns.any():
-            blind = tuple(range(model.n))
+            blind = tuple(movable.tolist())
         elif not self.lam and model.bare.is_array and misfit > self.rounding:
             reach = np.maximum(abs(self.u), abs(self.problem.start))
             lost = (here.columns < VANISHED * self.largest) & (
@@ -315,15 +332,13 @@ class Descent:
         self.changes.append(change)
         if not self.record and not self.lam and self.care.can_damp(here.model.bare):
             self.radius = norm(self.scales * self.u) or math.inf  # no step far beyond u's own size
-        if not self.lam:  # along the valley of a plain fit, the bend differs from step to step
-            self.tried.clear()
         unit, refusals = now.objective or 1.0, 0
         # Objectives that differ by rounding cannot judge a step; only shrinking steps can.
         resolution = self.rounding / unit
         for _ in range(MOST_REFUSALS):
             step = self.limited()
             length, promised = self.length(step), here.decrease(step, self.lam, unit)
-            if not length:
+            if not length or change <= self.precision * self.rounding:
                 return False
             trial = self.trial(self.u + step.change)
             departure = self.departure(step, trial)
@@ -362,12 +377,23 @@ class Descent:
         elif ratio >= GOOD:
             growth = np.clip(LINEAR / (departure or 1 / FASTEST_GROWTH), GROW, FASTEST_GROWTH)
             self.radius = max(self.radius, growth * length)
-        longer = [earlier for size, earlier in self.tried if size > SHORTER * length]
+        longer = [
+            earlier for step, size, earlier in self.tried if size > self.shorter(step) * length
+        ]
         if departure <= DEPARTURE:
             self.inexact = False
         elif longer and self.differences is None and departure < math.inf:
             self.inexact |= departure > PERSISTS * longer[-1]
-        self.tried.append((length, departure))
+        self.tried.append((len(self.record), length, departure))
+
+    def shorter(self, step: int) -> float:
+        """How much shorter than a trial of that step another must be to compare their departures.
+
+        The bend differs from model to model too, which matters the more, the more exact u must be.
+        """
+        if self.ruled or step == len(self.record):
+            return SHORTER
+        return SHORTER**2 if self.lam else math.inf
 
     def corrected(self, step: Step, trial: Trial, wanted: float) -> Trial:
         """Follow the bend of the valley. That is worth calls where a Jacobian costs many."""

@@ -144,6 +144,8 @@ class Linearization:
         gradient += lam * self.template.penalty.adjoint(lam * self.penalized[None])[0]
         low, high = 0.0, norm(gradient / scales) / radius
         known = (0.0, 1 / norm(scales * full.change))
+        if not high:
+            return full.shortened(0)
         square = min(guess * guess, high) or high / DAMPING_TRIES
         for _ in range(DAMPING_TRIES):
             damping = math.sqrt(square)

@@ -45,11 +45,12 @@ class Limited(LamRule):
     def __init__(self, rule: LamRule, least: float, most: float, misfit: float) -> None:
         self.rule, self.limits, self.misfit = rule, (least, most), misfit
         self.wanted = Choice(rule=rule.name, value=0.0)
+        self.given: Choice | None = None  # the rule's answer, if it has been asked already
         for declared in ("name", "needs_traces", "needs_residuals", "scans"):
             setattr(self, declared, getattr(rule, declared))
 
     def __call__(self, view: View) -> Choice:
-        wanted = self.wanted = choose(self.rule, view)
+        wanted = self.wanted = self.given or choose(self.rule, view)
         least, most = self.opening(view) if math.isinf(self.limits[0]) else self.limits
         lam = min(max(wanted.value, least), most)
         if lam / LONG_FALL > wanted.value >= view.spectrum.floor and _is_same(
