@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from dissertation import best_lam, best_step, errors
+from dissertation import best_lam, errors
 from timing import ROOT
 
 import fastreg as fr
@@ -42,17 +42,13 @@ def linear(case: Case, order: int = 0, method: str = "direct") -> Trial:
 
 
 def stopped(case: Case, solver: Callable[..., fr.Result]) -> Trial:
-    """Against the best iterate or number of components; quasi-optimality is Tikhonov's."""
+    """Against the best of Tikhonov's solutions, which is also the one that takes the other rule."""
     factors = fr.factorize(case.A)
-    ks = np.unique(np.geomspace(1, len(factors.singular_values), 100).round().astype(int))
+    solve = factors.tsvd if solver is fr.tsvd else functools.partial(solver, case.A)
 
     def trial(b: np.ndarray, x: np.ndarray) -> tuple[dict[str, fr.Result], float]:
-        if solver is fr.tsvd:
-            result = factors.tsvd(b)
-            least = errors(factors.tsvd(np.tile(b, (len(ks), 1)).T, k=ks).x, x).min()
-        else:
-            result, least = solver(case.A, b), best_step(solver, case.A, b, x)[0]
-        return {"auto": result, QUASI: factors.tikhonov(b, lam=QUASI)}, least
+        results = {"auto": solve(b), QUASI: factors.tikhonov(b, lam=QUASI)}
+        return results, best_lam(factors, b, x)[0]
 
     return trial
 
@@ -89,9 +85,13 @@ def score(cases: Iterable[Case], method: Callable[[Case], Trial], draws: int, se
         data = [case.draw(rng) for _ in range(draws)]
         results, least = zip(*(trial(b, x) for b, x in data))
         for rule in results[0]:
-            ratios = np.array([errors(r[rule].x, x) for r, (_, x) in zip(results, data)]) / np.mean(least)
+            ratios = np.array([errors(r[rule].x, x) for r, (_, x) in zip(results, data)]) / np.mean(
+                least
+            )
             warned = np.array([not r[rule].converged for r in results])
-            rows[case.kind, rule].append((ratios.mean(), warned.mean(), sum((ratios > 10) & ~warned), case.name))
+            rows[case.kind, rule].append(
+                (ratios.mean(), warned.mean(), sum((ratios > 10) & ~warned), case.name)
+            )
     for (kind, rule), row in rows.items():
         ratios, warned, silent, _ = zip(*row)
         print(
@@ -108,7 +108,9 @@ if __name__ == "__main__":
     parser.add_argument("--sets", nargs="+", choices=["development", "held_out"])
     parser.add_argument("--draws", type=int, default=8, help="a quarter as many for the last two")
     parser.add_argument("--seed", type=int, default=20261221)
-    parser.add_argument("--alone", action="store_true", help="the last two without quasi-optimality")
+    parser.add_argument(
+        "--alone", action="store_true", help="the last two without quasi-optimality"
+    )
     args = parser.parse_args()
     warnings.simplefilter("ignore", fr.ConvergenceWarning)
     rules = ("auto",) if args.alone else ("auto", QUASI)
@@ -127,4 +129,9 @@ if __name__ == "__main__":
                 print(f"{name}, {cases.__name__}")
                 costly = name in ("bounds", "variation")
                 chosen = [case for case in cases() if not (costly and "rough" in case.kind)]
-                score(chosen, methods[name], max(1, args.draws // 4) if costly else args.draws, args.seed)
+                score(
+                    chosen,
+                    methods[name],
+                    max(1, args.draws // 4) if costly else args.draws,
+                    args.seed,
+                )

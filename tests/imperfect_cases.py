@@ -182,6 +182,14 @@ def development():
         return b * np.tile(0.02 * rng.standard_normal(20), 30) + noise(1e-3)(rng, b)
 
     yield case("ring artefacts", "30 angles", A, coarse, rings, shape=(20, 20))
+    pictures = {"beam": (A, coarse), "blur": (np.kron(line, line), discs(24))}
+    for side in (16, 24, 32):
+        rays, _, x = fr.problems.tomo(side)
+        pictures[f"random rays {side}"] = rays.toarray(), x
+    for name, (A, x) in pictures.items():
+        shape = (round(len(x) ** 0.5),) * 2
+        for level in (0.005, 0.02, 0.05):
+            yield case("white, 2-D", f"{name} {level}", A, x, noise(level), shape=shape)
 
 
 def held_out():
@@ -208,7 +216,9 @@ def held_out():
     for mode in ("nearest", "mirror"):
         yield cropped(mode, 0.003, 28, 1.5)
     A, x = smooth_problems()["blur"]
-    lorentzian = 0.97 * A + 0.03 / 0.03 * 0.8 / (1 + ((midpoints(200)[:, None] - midpoints(200)) / 0.03) ** 2)
+    lorentzian = 0.97 * A + 0.03 / 0.03 * 0.8 / (
+        1 + ((midpoints(200)[:, None] - midpoints(200)) / 0.03) ** 2
+    )
     for label, true in {"shifted": gaussian_blur(0.03, shift=0.002), "tails": lorentzian}.items():
         yield case("wrong kernel", label, A, x, noise(3e-4), true @ x)
     A, fine = beam(24, 20)(24), discs(48)
@@ -216,7 +226,9 @@ def held_out():
     off_centre = beam(24, 20, 0.3)(24) @ coarse
     yield case("wrong kernel", "axis off centre", A, coarse, noise(1e-3), off_centre, (24, 24))
     yield case("finer grid", "rays", A, coarse, noise(1e-4), beam(24, 20)(48) @ fine, (24, 24))
-    yield case("2-D noise", "sinogram", A, coarse, noise(0.03, smoothed(1, (20, 24))), shape=(24, 24))
+    yield case(
+        "2-D noise", "sinogram", A, coarse, noise(0.03, smoothed(1, (20, 24))), shape=(24, 24)
+    )
 
     def rings(rng, b):
         return np.tile(0.03 * rng.standard_normal(24), 20) + noise(1e-3)(rng, b)

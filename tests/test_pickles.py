@@ -15,6 +15,14 @@ VERSION_1 = {
     "variation": (0.5202523232191648, 0.5, 27, 0.18017787078826308),
     "nonlinear": (4.1165801236559e-18, 0, 5, 0),
 }
+# The first entries of x and of the residual, the products, and the kind of certificate.
+VERSION_2 = {
+    "direct": (0.0037218683758432625, -0.012350745665827612, 2, "error bound"),
+    "unfinished": (0.14016107480027357, -0.12495379328815481, 13, "estimated gap"),
+    "variation": (0.7861095851263987, -0.06069593087245706, 82, "duality gap"),
+    "columns": (0.0037218683758432625, -0.012350745665827612, 4, "error bound"),
+    "nonlinear": (2.021252805094546, 0.02125280509454619, 0, "estimated change of the fit"),
+}
 
 
 @pytest.fixture(scope="module")
@@ -46,3 +54,13 @@ def test_old_results_print_and_pickle_again(name, results):
 def test_an_old_fit_can_be_diagnosed(results):
     result = results["nonlinear"]
     assert fr.diagnose(result, sigma=1).std() == pytest.approx(1 / result.jacobian.diagonal())
+
+
+def test_version_2_opens_whole():
+    results = pickle.loads((ROOT / "tests/pickles/version_2.pickle").read_bytes())
+    for name, expected in VERSION_2.items():
+        result = results[name]
+        found = result.x.flat[0], result.residual.flat[0], result.products, result.certificate.kind
+        assert found == expected and result.plan.method in str(result)
+    assert results["direct"].choice.noise_kind == "white"
+    assert_array_equal(results["nonlinear"].transform_slope, results["nonlinear"].x)

@@ -26,6 +26,15 @@ def test_the_choice_is_marked_where_it_lies(rule):
     )
 
 
+def test_the_summary_shows_the_residual():
+    result = fr.lsqr(A, B)
+    strip = fr.plot.summary(result)[0].figure.axes[-1]
+    np.testing.assert_allclose(strip.lines[0].get_ydata(), A @ result.x - B, atol=1e-12)
+    assert "white" in strip.get_title()
+    _, axes = plt.subplots(1, 5)
+    assert "Residual" in fr.plot.summary(result, ax=axes)[-1].get_title()
+
+
 def test_every_figure_draws_with_labelled_axes():
     report, steps = fr.diagnose(A, 0.003, b=B), fr.lsqr(A, B, stop="morigi")
     axes = [

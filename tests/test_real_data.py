@@ -3,10 +3,12 @@
 import crosshole
 import ct_scan
 import gravity_survey
+import impedance
 import nmr_decay
 import numpy as np
 import pytest
 import scipy.io
+import scipy.signal
 import sounding
 from numpy.testing import assert_allclose
 from support import ROOT, error, run_python
@@ -51,6 +53,14 @@ def test_sandstone(data_file):
     A, b = nmr_decay.load(data_file("nmr_sandstone/CPMG_bunter.txt"))
     mean, volume = nmr_decay.summarize(fr.tikhonov(A, b, bounds=(0, None)).x)
     assert abs(mean / 12.777 - 1) < 0.05 and abs(volume / 22.078 - 1) < 0.02
+
+
+def test_impedance_has_a_few_broad_peaks(data_file):
+    x = impedance.invert(data_file("impedance_battery/exampleData.csv")).x[:-2]
+    peaks = scipy.signal.find_peaks(x)[0]
+    assert 2 <= len(peaks) <= 5
+    assert scipy.signal.peak_widths(x, peaks)[0].min() > 7  # half a decade
+    assert min(abs(np.log10(impedance.TAU[peaks] / 0.03))) < 0.3
 
 
 def test_sounding_model_against_the_series_for_two_layers():

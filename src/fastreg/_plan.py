@@ -487,10 +487,10 @@ def _convex_route(
     return Route(plan, job, run, standard, sturdier)
 
 
-def _guide(job: Job, problem: Problem) -> list[Outcome]:
+def _guide(job: Job, problem: Problem, rule: Auto) -> list[Outcome]:
     """The automatic choice for a related linear problem. Its x need not be exact."""
     quiet = Settings(rtol=GUIDE_RTOL, basis_memory=job.settings.basis_memory, rng=job.settings.rng)
-    automatic = (ByRule(Auto()),) * problem.count
+    automatic = (ByRule(rule),) * problem.count
     return unchecked(
         first_route(Job(problem.without_start(), automatic, job.method, settings=quiet))
     )

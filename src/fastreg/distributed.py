@@ -136,7 +136,7 @@ class _Ranks(Rows):
         return result
 
     def guard(self, linear: Map) -> Map:
-        safe = linear.matrix is not None or isinstance(linear, Zero | _Guarded)
+        safe = linear.entries is not None or isinstance(linear, Zero | _Guarded)
         return linear if safe else _Guarded(linear, self)
 
 

@@ -32,6 +32,7 @@ __all__ = [
     "image",
     "lcurve",
     "picard",
+    "residual",
     "resolution",
     "rule_curve",
     "solution",
@@ -42,6 +43,7 @@ __all__ = [
 SMALLER_NORM, LARGER_NORM, SMALLER_RESIDUAL = 3, 100, 30
 FRAMED_CANDIDATES = 3  # only the best few count as marks for that
 LOG_SCALE_SPREAD = 20  # a linear axis would flatten the minimum of a curve that spans more
+STRIP_HEIGHT = 0.6  # of the residual in a summary, in rows of panels
 PICARD_FEWEST, PICARD_SPAN = 30, 4  # coefficients shown, and per usable one, so the floor shows
 
 CHOSEN: dict[str, Any] = {"marker": "o", "color": "C3", "linestyle": "", "zorder": 3}
@@ -108,17 +110,15 @@ def _mark(ax: Axes, choice: Choice, across: Array, up: Array, others: str) -> No
 def lcurve(result: Result | Choice, *, ax: Axes | None = None, **style: Any) -> Axes:
     """The solution norm against the residual norm, with the choice and any other corners."""
     choice, ax = _choice(result), _axes(ax)
-    residual, size = choice.residual_norm, choice.solution_norm
+    misfit, size = choice.residual_norm, choice.solution_norm
     framed = [choice.value, *choice.candidates[:FRAMED_CANDIDATES]]
     marks = np.searchsorted(choice.grid, framed).clip(0, len(size) - 1)
     shown = (size >= size[marks].min() / SMALLER_NORM) & (size > 0)
     shown &= size <= size[marks].max() * LARGER_NORM
-    shown &= residual >= residual[marks].min() / SMALLER_RESIDUAL
-    ax.loglog(residual[shown], size[shown], **{"marker": "." if _counts(choice) else "", **style})
+    shown &= misfit >= misfit[marks].min() / SMALLER_RESIDUAL
+    ax.loglog(misfit[shown], size[shown], **{"marker": "." if _counts(choice) else "", **style})
     ax.set(xlabel="residual norm", ylabel="solution norm", title="L-curve")
-    _mark(
-        ax, choice, residual, size, "other corners" if choice.rule == "lcurve" else "other optima"
-    )
+    _mark(ax, choice, misfit, size, "other corners" if choice.rule == "lcurve" else "other optima")
     return ax
 
 
@@ -180,6 +180,19 @@ def history(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="step", ylabel="norm", title="Convergence")
     ax.legend()
+    return ax
+
+
+def residual(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The weighted residual of each datum. Waves, steps or runs in it are not white noise."""
+    values, choice = _single(result).residual, result.choice
+    if values is None:
+        raise ValueError("result has no residual: it was stored by an earlier release")
+    ax, kind = _axes(ax), choice.noise_kind if isinstance(choice, Choice) else None
+    ax.plot(values.real, **{"linewidth": 0.8, **style})
+    ax.axhline(0, color="0.4", linestyle=":")
+    title = "Residual" if kind is None else f"Residual; the noise was found to be {kind}"
+    ax.set(xlabel="datum", ylabel="weighted fit - data", title=title)
     return ax
 
 
@@ -250,7 +263,8 @@ def summary(
 ) -> Array:
     """The solution (an image, given `shape`), then the rule's curve, the L-curve and the history.
 
-    Panels that the result has nothing for are left out. `ax` must have one axes for each panel.
+    Panels that the result has nothing for are left out. `ax` must have one axes for each panel,
+    and those are returned. The residual is drawn in a strip below them, or in a further one of `ax`.
     """
     panels: list[Callable[..., object]] = [solution]
     if shape is not None:
@@ -260,14 +274,19 @@ def summary(
     panels += [history] * (len(result.history) > 0)
     if ax is None:
         rows = 1 + (len(panels) == 4)
-        size = (4.4 * len(panels) / rows, 3.5 * rows)
-        figure, ax = plt.subplots(rows, len(panels) // rows, figsize=size, layout="constrained")
+        heights = [1.0] * rows + [STRIP_HEIGHT] * (result.residual is not None)
+        size = (4.4 * len(panels) / rows, 3.5 * sum(heights))
+        figure = plt.figure(figsize=size, layout="constrained")
+        grid = figure.add_gridspec(len(heights), len(panels) // rows, height_ratios=heights)
+        ax = [figure.add_subplot(grid[place]) for place in range(len(panels))]
+        if result.residual is not None:
+            residual(result, ax=figure.add_subplot(grid[-1, :]))
         figure.suptitle(
             f"{result.status.value.capitalize()}; residual norm {result.residual_norm:.4g}"
         )
     axes = np.ravel(np.array(ax, object))
     if len(axes) < len(panels):
         raise ValueError(f"ax must hold {len(panels)} axes for this result, not {len(axes)}")
-    for panel, place in zip(panels, axes):
+    for panel, place in zip(panels + [residual] * (result.residual is not None), axes):
         panel(result, ax=place)
     return axes

@@ -112,8 +112,8 @@ class Gap:
         kind, gap = GAP_BOUND, proven
         if proven > standard.tolerance * self.size and estimate < proven:
             kind, gap = GAP_ESTIMATE if self.convex else STATIONARITY, estimate
-        objective, loss = self.objective, self.objective.misfit
-        data = abs(objective.problem.rhs[0] / objective.b_unit).astype(float)
+        objective, loss, unit = self.objective, self.objective.misfit, self.objective.b_unit
+        data = abs(objective.problem.rhs[0] / unit).astype(float)
         # What an error of one rounding unit in each datum does to the gap.
         rounding = objective.misfit_of(objective.model.epsilon * data) / self.size
         value, residual = max(gap, 0) / self.size + rounding, self.rows.norm(self.residual)
@@ -123,7 +123,7 @@ class Gap:
             fit = (value_tamed / (objective.misfit_of(tamed(data)) or TINY)) ** (1 / loss.q)
             if fit <= EXACT * objective.problem.epsilon:
                 kind, value, rounding = RESIDUAL, fit, fit
-        return Finding(kind, value, residual * objective.b_unit, rounding)
+        return Finding(kind, value, residual * unit, self.residual * unit, rounding)
 
     def gaps(self, dual: Dual, repair: Repair, tolerance: float) -> list[tuple[float, float]]:
         """The proven and the estimated gap, for each way to make the multipliers feasible."""
@@ -142,7 +142,8 @@ class Gap:
             mended, left = repair(dual, imbalance)
             gaps.append(self.both(mended, dot(abs(left), abs(self.x))))
         # Only a factorization in double precision balances its multipliers to rounding.
-        exact = model.epsilon < BALANCED and (model.bare.is_array or model.bare.row_span < math.inf)
+        stored = model.bare.is_array or model.bare.row_span < math.inf or not model.length
+        exact = model.epsilon < BALANCED and all(self.rows.gather(stored))
         if not repairable or (exact and min(gaps)[0] > tolerance * self.size):
             shares = self.shares(dual, imbalance)
             if self.convex and shares.max() <= BALANCED:

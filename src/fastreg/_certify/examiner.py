@@ -60,8 +60,9 @@ class Examiner:
         standard, tolerance = self.standard, self.standard.tolerance
         if first_nonfinite(np.ascontiguousarray(outcome.x)) is not None:
             outcome = outcome._replace(x=np.zeros_like(outcome.x), ending=Ending.DIVERGED)
-            data = self.problem.model.rows.norm(self.problem.rhs[c])
-            return Verdict(outcome, Finding(ERROR_ESTIMATE, math.inf, data), tolerance, False)
+            rhs = self.problem.rhs[c]
+            finding = Finding(ERROR_ESTIMATE, math.inf, self.problem.model.rows.norm(rhs), -rhs)
+            return Verdict(outcome, finding, tolerance, False)
         if outcome.claim is not None:
             return self.follow_claim(c, outcome)
         if finding := self.earlier_pass(c, outcome):
@@ -111,7 +112,7 @@ class Examiner:
         if not outcome.lam:
             fit = finding.residual_norm / (self.problem.model.rows.norm(self.problem.rhs[c]) or 1)
             if finding.is_rounding and fit <= self.standard.tolerance < finding.value:
-                return outcome, Finding(RESIDUAL, fit, finding.residual_norm)
+                return outcome, Finding(RESIDUAL, fit, finding.residual_norm, finding.residual)
             return outcome, finding._replace(sure=True)
         undetermined = not finding.sure or (finding.is_rounding and finding.value > USABLE)
         if isinstance(outcome.witness, Factors):
@@ -167,10 +168,12 @@ class Examiner:
                 return Verdict(outcome, self.passes[c][1], self.standard.tolerance, True)
             outcome = outcome._replace(ending=Ending.COUNTED)
         rhs = self.problem.rhs[c]
-        residual = model.rows.norm(model.forward(outcome.x[None])[0] - rhs)
+        misfits = model.forward(outcome.x[None])[0] - rhs
+        residual = model.rows.norm(misfits)
         rounding = math.sqrt(model.epsilon) * model.rows.norm(rhs)
         scale = max(initial if outcome.choice is None else claimed, rounding)
         drift = max(residual - claimed, 0) / scale if scale else 0.0
         if not drift <= MOST_DRIFT and outcome.ending is not Ending.STOPPED:
             outcome = outcome._replace(ending=Ending.BROKE_DOWN)
-        return Verdict(outcome, Finding(DRIFT, drift, residual), MOST_DRIFT, drift <= MOST_DRIFT)
+        finding = Finding(DRIFT, drift, residual, misfits)
+        return Verdict(outcome, finding, MOST_DRIFT, drift <= MOST_DRIFT)

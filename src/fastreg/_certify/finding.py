@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+from fastreg._checks import Array
 from fastreg._maps.factors import Factor
 from fastreg._methods.job import Outcome
 from fastreg._problem.standard_form import StandardForm
@@ -43,6 +44,7 @@ class Finding(NamedTuple):
     kind: str
     value: float
     residual_norm: float
+    residual: Array
     rounding: float = 0.0
     sure: bool = True
     better: Outcome | None = None

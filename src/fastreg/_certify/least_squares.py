@@ -127,7 +127,10 @@ class Quadratic:
 
     def finding(self, kind: str, value: float) -> Finding:
         value = math.inf if math.isnan(value) else value
-        return Finding(kind, value, self.model.rows.norm(self.point.residual) * self.unit)
+        residual = self.point.residual
+        return Finding(
+            kind, value, self.model.rows.norm(residual) * self.unit, residual * self.unit
+        )
 
     @functools.cached_property
     def returned(self) -> tuple[float, Array | None]:

@@ -58,6 +58,9 @@ def report(
         x=answer.x if single else np.stack([each.x for each in answers], axis=-1),
         lam=outcome.lam if single else np.array([each.lam for each in outcomes]),
         iterations=outcome.steps if single else np.array([each.steps for each in outcomes]),
+        residual=finding.residual
+        if single
+        else np.stack([each.verdict.finding.residual for each in answers], axis=-1),
         residual_norm=residuals[0] if single else np.array(residuals),
         solution_norm=answer.solution_norm
         if single

@@ -33,14 +33,17 @@ class Criterion:
 
     def measure(self, witness: Stationarity) -> tuple[Finding, float]:
         """The finding, and its tolerance."""
-        sure, residual = witness.solved and not witness.blind, witness.residual_norm
+        sure, misfit = (
+            witness.solved and not witness.blind,
+            (witness.residual_norm, witness.residual),
+        )
         if self.rtol is not None:
-            return Finding(STEP_SIZE, witness.relative_step, residual, sure=sure), self.rtol
+            return Finding(STEP_SIZE, witness.relative_step, *misfit, sure=sure), self.rtol
         tolerance = (NEGLIGIBLE_IF_OFF if witness.inexact else NEGLIGIBLE) * math.sqrt(
             witness.share
         )
         noise = max(witness.objective, witness.rounding / tolerance)
-        return Finding(FIT_CHANGE, witness.change / (noise or 1), residual, sure=sure), tolerance
+        return Finding(FIT_CHANGE, witness.change / (noise or 1), *misfit, sure=sure), tolerance
 
     def check(self, witness: Stationarity) -> tuple[float, float]:
         """The certificate over its tolerance, and over the aim."""

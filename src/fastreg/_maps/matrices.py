@@ -54,7 +54,9 @@ class Dense(Stored):
         self.shape = (matrix.shape[0], matrix.shape[1])
         self.transposed = not matrix.flags.c_contiguous
         self.kernel = functools.partial(dense.sweep, matrix.T if self.transposed else matrix)
-        if not self.transposed:  # on a small matrix, a Python frame costs as much as a product
+        if not matrix.size:  # as on a rank without rows; the kernel needs an entry
+            self.run = Zero(self.shape, self.dtype).run  # type: ignore[method-assign]
+        elif not self.transposed:  # on a small matrix, a Python frame costs as much as a product
             self.run = self.kernel  # type: ignore[method-assign]
 
     def converted(self, dtype: DType) -> Map:

@@ -87,11 +87,12 @@ class Duals(NamedTuple):
 
 
 class Stationarity(NamedTuple):
-    """From Gauss-Newton: the full step at the returned x. All but one are norms over the data."""
+    """From Gauss-Newton: the full step at the returned x."""
 
     change: float  # of the fit and the penalty's rows
     misfit_change: float  # of the residual norm
     objective: float  # its root
+    residual: Array
     residual_norm: float
     rounding: float  # of the fit
     relative_step: float

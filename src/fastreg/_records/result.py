@@ -77,6 +77,8 @@ class Result:
         The rule's record; None if no rule was asked.
     jacobian : ndarray, sparse matrix, operator or None
         From `gauss_newton`, the Jacobian at `x`. Pickling drops one that is an operator.
+    residual : ndarray
+        ``W (A x - b)``, which is zero where a datum was left out. Under MPI, this rank's rows.
     plan : Plan
     certificate : Certificate
     products : int
@@ -98,6 +100,7 @@ class Result:
     history: History | tuple[History, ...]
     choice: Choice | tuple[Choice, ...] | None = None
     jacobian: MatrixLike | None = None
+    residual: Array | None = None
     plan: Plan | None = None
     certificate: Certificate | None = None
     products: int | None = None

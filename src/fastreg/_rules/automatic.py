@@ -44,8 +44,11 @@ class Auto(LamRule):
     name = "auto"
     flat = True
 
+    def _posterior(self, view: View) -> Posterior:
+        return Posterior(view)
+
     def __call__(self, view: View) -> Choice:
-        posterior = Posterior(view)
+        posterior = self._posterior(view)
         # The scan also runs below what a Krylov space has resolved: an answer there keeps it going.
         low = float(view.spectrum.s.min()) * LOWEST
         grid = search.log_grid(low, view.lam_range(above=HIGHEST)[1], per_decade=PER_DECADE)
@@ -68,6 +71,13 @@ class Auto(LamRule):
         )
 
 
+class WhiteAuto(Auto):
+    """The same where the noise is already known to be white."""
+
+    def _posterior(self, view: View) -> Posterior:
+        return Posterior(view, is_white=True)
+
+
 def best_of(posterior: Posterior, risks: Array) -> Choice:
     """The automatic choice among candidates 0, 1, 2, ..., whose risks are in the columns."""
     least = risks.min(axis=1)
@@ -87,15 +97,19 @@ def verdict(posterior: Posterior, candidates: Array, name: str) -> _Verdict:
     )
     if len(candidates) > 1:
         fields["status"] = Status.AMBIGUOUS
-        fields["message"] = (
-            f"The data allow two readings. If their fine structure is correlated noise or model "
-            f"error, {name} = {candidates[0]:.3g}, which is the safer and was used. If it is signal, "
-            f"{name} = {candidates[1]:.3g}. Compare the two solutions, and look at the residual."
-        )
+        fields["message"] = two_readings(candidates, name)
     elif posterior.contradicted:
         fields["status"] = Status.NOISE_MISMATCH
         fields["message"] = mismatch(estimate, view.noise_norm, "The larger was used.")
     return fields
+
+
+def two_readings(candidates: Array, name: str = "lam") -> str:
+    return (
+        "The data allow two readings. If their fine structure is correlated noise or model error, "
+        f"{name} = {candidates[0]:.3g}, which is the safer and was used. If it is signal, "
+        f"{name} = {candidates[1]:.3g}. Compare the two solutions, and look at the residual."
+    )
 
 
 def mismatch(estimate: float, stated: float | None, outcome: str) -> str:

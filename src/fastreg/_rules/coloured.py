@@ -25,8 +25,8 @@ from fastreg._checks import Array
 from fastreg._rules.lattice import REACH, Lattice, Reading, abscissa, quantiles, signal_shapes
 
 # The hypotheses, fewer than for white noise since the windows tell less. These values are empirical.
-SMOOTHNESS, KNEE_SMOOTHNESS, KNEES = (0, 1, 2, 4), (1, 2, 5), (0, 2, 4, 8)
-COLOURS, COLOUR_PRIOR = np.array([0, 0.6, 1.2, 1.6]), np.array([0.5, 0.2, 0.15, 0.15])  # a
+SMOOTHNESS, KNEE_SMOOTHNESS, KNEES = (0, 1, 2, 4), (1, 2.5, 5), (0, 2, 4, 8)
+COLOURS, COLOUR_PRIOR = np.array([0, 0.6, 1.2, 1.6]), np.array([0.5, 0.3, 0.15, 0.05])  # a
 LARGE_ERROR, LARGE_ERROR_PRIOR = 0.1, 1e-3  # a share of the energy, and the odds of exceeding it
 DECISIVE = 20  # evidence that settles the matter, so that no wider window is needed
 

@@ -5,6 +5,7 @@ Energies are shares of the data's energy. A bin's depth is its distance below th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ DEEPEST = REACH // 2  # the most points that s or tau descends, which keeps ever
 BENT_PRIOR = 0.5  # the bent shapes together weigh as much as the lines, however many they are
 # No smoothing kernel has such a gap in s while its data still stand this far above all the rest.
 HEAVY_GAP, HEAVY_DATA = 1e3, 1e2
+LEAST_LIGHT = 3  # data in that rest, which are then all so small by chance once in a million
 LOG_SNR_LIMIT = 300  # so that a share of noise can be squared without underflow
 
 # The growth of the solution's basis vectors under a penalty, in `_scales`. These are empirical.
@@ -86,7 +88,9 @@ def _heavy_gap(spectrum: Spectrum) -> float:
     """
     s, sizes = spectrum.s, abs(spectrum.beta)
     for above in np.flatnonzero(s[:-1] > HEAVY_GAP * s[1:])[:1]:
-        if sizes[above] > HEAVY_DATA * sizes[above + 1 :].max():
+        below = spectrum.counts[spectrum.nodes < s[above] / math.sqrt(HEAVY_GAP)].sum()
+        largest = max(sizes[above + 1 :].max(), spectrum.unit * math.sqrt(spectrum.rest))
+        if below + spectrum.spare >= LEAST_LIGHT and sizes[above] > HEAVY_DATA * largest:
             return float(np.sqrt(s[above]) * np.sqrt(s[above + 1]))
     return np.inf
 

@@ -20,8 +20,10 @@ from fastreg._rules.white import MISMATCH_FACTOR, White
 
 WORST = 100.0  # a squared error this many times the least possible counts as a total loss
 LEAST_RISK = 1e-100  # so that two risks of zero have a ratio of one
-COLOURED_ODDS = 0.05  # the prior odds, as for noise that shows nowhere
-IMPLAUSIBLE = 0.01  # the probability below which a reading is dropped
+# The prior odds of coloured noise. Under a penalty a signal's first coefficients fall less evenly,
+# so that a slow stretch proves less. These values are empirical.
+COLOURED_ODDS, COLOURED_ODDS_WITH_L = 0.05, 0.02
+IMPLAUSIBLE = 0.003  # the probability below which a reading is dropped
 # Two readings are both credible if the safer has the first probability and the bolder the second.
 # They are far apart if each one's choice has this many times the least error under the other.
 CREDIBLE_SAFE, CREDIBLE_BOLD, FAR_APART = 1 / 3, 0.1, 3.0
@@ -64,16 +66,19 @@ class Posterior:
     that is "white", "coloured", or "unseen", in which case sigma is only an upper bound.
     """
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, *, is_white: bool = False) -> None:
         self.view, lattice = view, Lattice(view)
         white = White(view, lattice)
         readings, chances = [white.reading], [1.0]  # of each reading against the one before
-        while not white.well_posed and (found := coloured(lattice, readings[-1].crossing)):
-            odds = COLOURED_ODDS * math.exp(min(found[0], -math.log(LEAST_RISK)))
-            if odds / (1 + odds) < IMPLAUSIBLE:
+        prior = COLOURED_ODDS if view.spectrum.lengths is None else COLOURED_ODDS_WITH_L
+        is_white = is_white or white.well_posed
+        while not is_white and (found := coloured(lattice, readings[-1].crossing)):
+            odds = prior * math.exp(min(found[0], -math.log(LEAST_RISK)))
+            chance = (odds / (1 + odds) - IMPLAUSIBLE) / (1 - IMPLAUSIBLE)  # so that none jumps
+            if chance <= 0:
                 break
             readings.append(found[1])
-            chances.append(odds / (1 + odds))
+            chances.append(chance)
         # A later reading stands on its own evidence, whatever became of the one that it tested.
         left = np.append(np.cumprod(1 - np.array(chances[:0:-1]))[::-1], 1)
         shares = chances * left

@@ -14,59 +14,74 @@ from typing import TypeAlias
 
 import numpy as np
 
+from fastreg._checks import Array
 from fastreg._maps.maps import Identity
-from fastreg._methods.convex.path import Path, first_lam, follow_rule, noise_scale
-from fastreg._methods.convex.validation import FOLDS, Validation, with_stated_noise
+from fastreg._maps.rows import norm
+from fastreg._methods.convex.path import REACH, Path, first_lam, follow_rule, noise_scale
+from fastreg._methods.convex.validation import CAP, FOLDS, Validation, with_stated_noise
 from fastreg._methods.job import Outcome
 from fastreg._problem.problem import Problem, SharedNullSpace
 from fastreg._problem.terms import SQUARES, Term
 from fastreg._records.choice import Choice
+from fastreg._records.status import Status
+from fastreg._rules.automatic import Auto, WhiteAuto, two_readings
 from fastreg._rules.classical import Residual
 from fastreg._rules.selectors import is_unanswered, unanswered
 
 # Makes the automatic choice for quadratic problems without bounds.
-Guide: TypeAlias = Callable[[Problem], list[Outcome]]
+Guide: TypeAlias = Callable[[Problem, Auto], list[Outcome]]
 
 MOST_FACES = 6
 LONGEST_FALL = 4  # of lam from one face to the next, which keeps the faces alike
+# White noise cannot be predicted. So if left-out data are predicted this many times better than the
+# linear choice fits them, their error is correlated.
+TOO_GOOD = 2
+# A fit as close as the linear one has no larger a penalty. This is in the penalty's square root.
+TOO_ROUGH = 2
+RISE = 2**0.5  # of lam, as in the last step of cross-validation
 SETTLED = 1.3  # a fall by less than this makes no visible difference
 
 
 def on_faces(path: Path, choice: Choice, guide: Guide) -> Choice:
     """Lower the unbounded problem's lam for as long as the choice on its face is lower still.
 
-    Bounds take unknowns away, and those that are left need less damping.
+    Bounds take unknowns away, and those that are left need less damping. The kind of noise is
+    the one that the whole spectrum showed, since a face's is short.
     """
     objective, problem, lam = path.objective, path.solver.problem, choice.value
+    is_coloured = choice.noise_kind == "coloured"
+    rule = Auto() if is_coloured else WhiteAuto()
     for _ in range(MOST_FACES if lam else 0):
         x = path.at(lam).x
         free = (x > objective.box.lower) & (x < objective.box.upper)
         if free.all() or not free.any() or path.solver.settings.monitor.stopped:
             break
         try:
-            (face,) = guide(problem.on_face(free, objective.unscaled(x)))
+            (face,) = guide(problem.on_face(free, objective.unscaled(x)), rule)
         except SharedNullSpace:
             break
-        if face.lam >= lam:
+        missed = is_coloured and face.choice is not None and face.choice.noise_kind != "coloured"
+        if missed or face.lam >= lam:
             break
         before, lam = lam, max(face.lam, lam / LONGEST_FALL)
         if lam * SETTLED > before:
             break
-    return replace(choice, value=lam, candidates=np.append(lam, choice.candidates[1:]))
+    ambiguous = choice.status is Status.AMBIGUOUS
+    return _with_candidates(choice, [lam, *choice.candidates[1:]], ambiguous)
+
+
+def _with_candidates(choice: Choice, lams: list[float], ambiguous: bool) -> Choice:
+    choice = replace(choice, value=lams[0], candidates=np.array(lams))
+    if not ambiguous:
+        return choice
+    return replace(choice, status=Status.AMBIGUOUS, message=two_readings(choice.candidates))
 
 
 def automatic(path: Path, guide: Guide) -> Choice:
-    """Cross-validation, but never a closer fit than the linear choice allows a coloured error."""
-    solver, objective, problem = path.solver, path.objective, path.solver.problem
-    model = objective.model
+    """Cross-validation, unless the linear choice shows that it has fitted a correlated error."""
+    solver, objective, model = path.solver, path.objective, path.objective.model
     if model.m < FOLDS:
         raise ValueError(f"lam='auto' needs at least {FOLDS} data here; give lam a value")
-    plain_norm = (Term(Identity(model.n, model.dtype)),)
-    (linear,) = (
-        [None]
-        if model.samples_x
-        else guide(replace(problem, misfit=SQUARES, terms=plain_norm, box=None))
-    )
     validation = Validation(solver)
     choice = validation.run()
     solver.start = validation.paths[0].at(choice.value)
@@ -74,14 +89,80 @@ def automatic(path: Path, guide: Guide) -> Choice:
         return choice
     if validation.is_flat:
         return _without_scores(path, choice)
-    if linear is None or linear.choice is None or linear.choice.noise_kind != "coloured":
-        return with_stated_noise(path, validation, replace(choice, noise_kind="white"))
-    residual = objective.residual(objective.scaled(linear.x))[model.weighted]
-    scale = noise_scale(model.rows, residual, objective.misfit.q < 2)
-    fit = follow_rule(path, Residual(scale * math.sqrt(model.m) * objective.b_unit), choice.value)
-    lam = choice.value if is_unanswered(fit) else max(fit.value, choice.value)
-    found = {name: getattr(linear.choice, name) for name in ("sigma", "noise_norm", "noise_kind")}
-    return replace(choice, value=lam, candidates=np.array([lam]), **found)
+    # Where A is the identity, the spectrum is one point and shows nothing.
+    if not model.samples_x:
+        linear = Linear(path, solver.start.x, guide)
+        if linear.doubts(validation.errors[choice.value], solver.start.x):
+            return linear.instead_of(choice)
+    return with_stated_noise(path, validation, replace(choice, noise_kind="white"))
+
+
+class Linear:
+    """The automatic Tikhonov solution, of the data without the outliers that x shows."""
+
+    def __init__(self, path: Path, x: Array, guide: Guide) -> None:
+        self.path, self.objective = path, (objective := path.objective)
+        problem, model = path.solver.problem, objective.model
+        plain_norm = (Term(Identity(model.n, model.dtype)),)
+        unstated = problem.data._replace(noise_norm=None)
+        problem = replace(problem, data=unstated, misfit=SQUARES, terms=plain_norm, box=None)
+        if objective.misfit.q < 2:
+            residual = objective.residual(x)
+            cap = CAP * self.scale(residual[model.weighted])
+            outliers = np.where(abs(residual) > cap, residual, 0) * objective.b_unit
+            problem = problem.with_rhs(problem.rhs + outliers.astype(model.dtype))
+        (outcome,) = guide(problem, Auto())
+        self.choice, self.x = outcome.choice, objective.scaled(outcome.x)
+        self.noise = self.misfit(self.x)
+
+    def misfit(self, x: Array) -> float:
+        return self.scale(self.objective.residual(x)[self.objective.model.weighted])
+
+    def scale(self, residual: Array) -> float:
+        return noise_scale(self.objective.model.rows, residual, self.objective.misfit.q < 2)
+
+    def doubts(self, errors: Array, x: Array) -> bool:
+        """Whether x, which made these errors on left-out data, has fitted more than the signal."""
+        if self.choice is None or self.choice.noise_kind is None:
+            return False
+        return (
+            self.choice.noise_kind == "coloured"
+            or self.noise > TOO_GOOD * self.scale(errors)
+            or self.objective.solution_norm(x) > TOO_ROUGH * self.objective.solution_norm(self.x)
+        )
+
+    def instead_of(self, choice: Choice) -> Choice:
+        """Fit the data no closer than the linear solution does, and then come nearest to that.
+
+        A sparse x is not meant to look like the linear one, and so keeps the first lam.
+        """
+        path, objective = self.path, self.objective
+        root = objective.b_unit * math.sqrt(objective.model.m)
+        lam = choice.value
+        for _ in range(REACH):  # which brackets the answer, however far it lies
+            if (
+                self.misfit(path.at(2 * lam).x) >= self.noise
+                or path.solver.settings.monitor.stopped
+            ):
+                break
+            lam *= 2
+        fit = follow_rule(path, Residual(self.noise * root), lam)
+        lam = choice.value if is_unanswered(fit) else max(fit.value, choice.value)
+
+        def distance(lam: float) -> float:
+            return norm(path.at(lam).x - self.x)
+
+        sparse = any(term.K.is_identity and term.loss.q < 2 for term in objective.terms)
+        for _ in range(0 if sparse else REACH):
+            if path.solver.settings.monitor.stopped or distance(RISE * lam) >= distance(lam):
+                break
+            lam *= RISE
+        assert self.choice is not None
+        sigma = max(self.choice.sigma or 0, self.noise * objective.b_unit)
+        noise_norm = sigma * math.sqrt(objective.model.m)
+        found = replace(choice, sigma=sigma, noise_norm=noise_norm, noise_kind="coloured")
+        ambiguous = self.choice.status is Status.AMBIGUOUS and lam > choice.value
+        return _with_candidates(found, [lam] + [choice.value] * ambiguous, ambiguous)
 
 
 def _without_scores(path: Path, flat: Choice) -> Choice:

@@ -15,6 +15,7 @@ from fastreg._methods.job import Check, Ending, Job, Outcome
 from fastreg._problem.objective import Objective
 from fastreg._records.choice import Choice
 from fastreg._rules.automatic import Auto
+from fastreg._rules.automatic import Auto
 from fastreg._rules.base import LamRule
 from fastreg._rules.selectors import SAME_FOR_ALL, rescued
 
@@ -29,7 +30,9 @@ def minimize(
     problem = job.problem
     linear: list[Choice | None] = [None] * problem.count
     if problem.is_quadratic and job.selectors[0].rule is not None:
-        linear = [outcome.choice for outcome in guide(dataclasses.replace(problem, box=None))]
+        linear = [
+            outcome.choice for outcome in guide(dataclasses.replace(problem, box=None), Auto())
+        ]
     outcomes = []
     for c, selector in enumerate(job.selectors):
         solver = Solver(job.select([c]), method, effort)

@@ -207,14 +207,11 @@ class Reweighted:
 
     def __call__(self, request: Request) -> Solution:
         objective, goal, trail = request.objective, request.goal, request.trail
-        if (
-            not objective.rhs.any()
-            and not objective.box.clip(zero := np.zeros(objective.model.n)).any()
-        ):
+        zero = np.zeros(objective.model.n)
+        # Without data the answer is zero, which no barrier would reach.
+        if not (objective.model.rows.norm(objective.rhs) or objective.box.clip(zero).any()):
             nothing = Dual(objective.rhs, tuple(term.apply(zero) for term in objective.terms), zero)
-            return Solution(
-                zero, witness=Duals(objective, (nothing,))
-            )  # which no barrier would reach
+            return Solution(zero, witness=Duals(objective, (nothing,)))
         newton, ending, errors = Newton(request, self.equations), Ending.OUT_OF_STEPS, [math.inf]
         duals: list[Dual] = []  # first those that passed, if the steps went on after that
         checked_at, polishing = 0, False

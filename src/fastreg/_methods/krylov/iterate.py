@@ -20,7 +20,9 @@ from fastreg._rules.selectors import Stop, choose, is_unanswered
 # The automatic stop costs an SVD of the projected problem, so it first looks after this many
 # steps, and then whenever they have grown by this share.
 FIRST_LOOK, LOOK_SHARE = 16, 1 / 6
-ROUGH = 0.1  # the relative error within which the automatic lam and noise level must be known
+# The relative error within which x at the automatic lam must be known, which takes the space far
+# enough to show the noise's colour; and the same for the level of the noise.
+ROUGH, ROUGH_NOISE = 0.02, 0.1
 BEHIND = 0.9  # of the steps: a best iterate any later may yet be beaten
 
 
@@ -122,7 +124,7 @@ class Iteration:
             rough = process.damped(c, damped.value, k)[1] > ROUGH or process.is_hasty(c, damped)
             # While the steps fit what seemed to be noise, its estimate keeps falling.
             before, self.noise_seen[c] = self.noise_seen[c], damped.sigma or 0.0
-            if (rough or abs(self.noise_seen[c] - before) > ROUGH * before) and not final:
+            if (rough or abs(self.noise_seen[c] - before) > ROUGH_NOISE * before) and not final:
                 return None
         choice = process.best_iterate(c)
         return choice if solved or choice.value <= BEHIND * k - 1 else None

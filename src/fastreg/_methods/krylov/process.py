@@ -24,7 +24,8 @@ from fastreg._rules.white import MOSTLY_NOISE
 
 PATIENCE = 120  # steps before believing an answer that a larger space might overturn
 AT_ONCE = 16  # residual vectors that a rule's request builds together, to bound the memory
-LENGTH_SAMPLES = 9  # values of lam at which the lengths of the basis vectors are sampled
+# The lengths of the basis vectors are sampled at this many values of lam, or at each factor of e.
+LENGTH_SAMPLES = 9
 ROUNDING = 1e-15  # of the largest Ritz value, below which one is no more than that
 NOTHING = 1e-100  # a coefficient of unit data that is too small to divide by
 TINY = np.finfo(float).tiny
@@ -149,7 +150,8 @@ class Process:
             return (fits - system.rhs[c])[:, model.weighted]
 
         def lengths() -> tuple[Array, Array]:
-            lams = np.geomspace(rule.s.min(), rule.s.max(), LENGTH_SAMPLES)
+            count = max(LENGTH_SAMPLES, math.ceil(math.log(rule.s.max() / rule.s.min())))
+            lams = np.geomspace(rule.s.min(), rule.s.max(), count)
             filters = np.diff(1 / (1 + (lams[:, None] / rule.s) ** 2), axis=0)
             penalized = norms(filters * (rule.beta * self.sizes[c] / rule.s))
             moves = norms(system.lift(np.diff(solve(lams), axis=0)))

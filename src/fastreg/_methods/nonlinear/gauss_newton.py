@@ -174,6 +174,8 @@ class Descent:
                 self.trusted, self.calm, self.radius = True, True, math.inf
                 self.record.append((*self.norms(), 0.0))
             elif not (self.sharpen() or self.press()):
+                if shortfall > 1:
+                    self.allow_for_cancellation()
                 passed = self.check(self.witness())[0] <= 1
                 return self.outcome(Ending.FINISHED if passed else Ending.STAGNATED)
 
@@ -212,13 +214,17 @@ class Descent:
             precision *= RANK_DIGITS
         linear = self.care.prepare(linear)
         self.here = Linearization(problem, self.u, self.fit, linear, precision, self.care.solve)
-        size = norm(problem.weigh(self.fit))
-        if linear.is_array:  # the terms of the fit may be far larger than their sum
-            self.largest = np.maximum(self.largest, self.here.columns)
-            size = max(size, norm(self.here.columns * self.u))
         # Where the data are zero too, a fit this far below the first one is as good as exact.
-        size = max(size, self.precision * norm(problem.weigh(problem.first_fit)))
-        self.rounding = ROUNDING_UNITS * self.precision * size
+        least = self.precision * norm(problem.weigh(problem.first_fit))
+        self.rounding = ROUNDING_UNITS * self.precision * max(norm(problem.weigh(self.fit)), least)
+        if linear.is_array:  # others' columns cost products, which only a last doubt is worth
+            self.largest = np.maximum(self.largest, self.here.columns)
+            self.allow_for_cancellation()
+
+    def allow_for_cancellation(self) -> None:
+        """The terms of the fit may be far larger than their sum."""
+        terms = norm(self.here.columns * self.u)
+        self.rounding = max(self.rounding, ROUNDING_UNITS * self.precision * terms)
 
     @property
     def scales(self) -> Array:
@@ -283,6 +289,7 @@ class Descent:
             change=math.hypot(norm(step.image), self.lam * norm(step.penalized)),
             misfit_change=abs(norm(here.residual + step.image) - misfit),
             objective=math.hypot(misfit, self.lam * size),
+            residual=here.residual,
             residual_norm=misfit,
             relative_step=relative,
             rounding=self.rounding,

@@ -1,0 +1,48 @@
+"""The distribution of relaxation times in a battery, from its impedance spectrum.
+
+The spectrum is published by the impedance.py developers as data/exampleData.csv at
+github.com/ECSHackWeek/impedance.py. With w = 2 pi f, the model is
+
+    Z = R + i w H + sum of x_j / (1 + i w tau_j).
+
+No such sum fits the data to their noise, and a lam that tries to gives a comb of spikes.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import fastreg as fr
+
+TAU = np.geomspace(1e-5, 1e3, 120)  # s
+
+
+def invert(path: Path) -> fr.Result:
+    """x holds the distribution, and after it R and H, which are not penalized."""
+    frequency, real, imaginary = np.loadtxt(path, delimiter=",", unpack=True)
+    w = 2 * np.pi * frequency[:, None]
+    model = np.hstack([1 / (1 + 1j * w * TAU), np.ones_like(w), 1j * w])
+    A, b = np.vstack([model.real, model.imag]), np.concatenate([real, imaginary])
+    return fr.tikhonov(A, b, L=np.eye(len(TAU), len(TAU) + 2), bounds=(0, None))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("path", type=Path)
+    parser.add_argument("--output", default="impedance.png")
+    args = parser.parse_args()
+
+    result = invert(args.path)
+    print(result)
+    print(f"the noise was found to be {result.choice.noise_kind}")
+    print("R = {:.3g} ohm, H = {:.3g} henry".format(*result.x[-2:]))
+
+    ax = fr.plot.solution(result.x[:-2], t=TAU)
+    ax.set(xscale="log", xlabel="relaxation time (s)", ylabel="ohm", title="A battery")
+    ax.figure.savefig(args.output, dpi=90)
+    print(f"saved {args.output}")
+
+
+if __name__ == "__main__":
+    main()
