@@ -96,7 +96,8 @@ def score(cases: Iterable[Case], method: Callable[[Case], Trial], draws: int, se
         ratios, warned, silent, _ = zip(*row)
         print(
             f"  {kind:<16}{rule:<18}{len(row):3} cases: mean {np.exp(np.log(ratios).mean()):.3g}, "
-            f"worst {max(ratios):.3g} ({max(row)[3]}); {np.mean(warned):.0%} warned, {sum(silent)} silent",
+            f"worst {max(ratios):.3g} ({max(row)[3]}); {np.mean(warned):.0%} warned, "
+            f"{sum(silent)} silent",
             flush=True,
         )
 

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 import scipy.ndimage
-from imperfect_cases import cropped, development, gaussian_blur, midpoints, noise, smoothed
+from imperfect_cases import development, gaussian_blur, midpoints, noise, smoothed
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 from support import error, least_error, noisy
@@ -50,15 +50,15 @@ def test_the_kind_of_noise_is_reported(route):
         assert_allclose(choice.noise_norm, np.linalg.norm(b - A @ x), 0.4)
 
 
-def test_two_readings_are_both_given():
-    case, rng = cropped("constant", 0.01), np.random.default_rng(0)
+@pytest.mark.parametrize("height", [0.3, 1, 2])
+def test_a_ripple_that_could_be_hum_gives_both_readings(height):
+    A, x = np.tri(200), np.sin(3 * midpoints(200)) + height * np.sin(100 * midpoints(200))
+    b = fr.problems.add_noise(A @ x, 1e-5)
     with pytest.warns(fr.ConvergenceWarning, match="two readings"):
-        pairs = [(fr.tikhonov(case.A, b), x) for b, x in (case.draw(rng) for _ in range(8))]
-    doubtful = [(result, x) for result, x in pairs if not result.converged]
-    for result, x in doubtful:
-        safe, bold = result.choice.candidates
-        assert result.status is fr.Status.AMBIGUOUS and result.lam == safe > 3 * bold
-        assert error(result.x, x) < 0.3
+        result = fr.tikhonov(A, b)
+    safe, bold = result.choice.candidates
+    assert result.status is fr.Status.AMBIGUOUS and result.lam == safe > 3 * bold
+    assert error(fr.tikhonov(A, b, lam=bold).x, x) < 1.5 * least_error(A, b, x)
 
 
 def test_a_stated_sigma_leaves_room_for_model_error():
@@ -68,23 +68,26 @@ def test_a_stated_sigma_leaves_room_for_model_error():
 
 
 @ignore_doubts
-@pytest.mark.parametrize("name", ["blur 2 samples", "heat 5 samples", "deriv2 5 samples"])
 @pytest.mark.parametrize(
     "solve",
     [
         functools.partial(fr.tikhonov, bounds=(0, None)),
         functools.partial(fr.tikhonov, L=fr.operators.difference(200)),
         functools.partial(fr.total_variation, shape=200),
-        functools.partial(fr.irls, lam="auto"),
-        lambda A, b: fr.gauss_newton(
-            lambda x: A @ x, b, np.zeros(200), jac=lambda x: A, lam="auto"
-        ),
+        fr.irls,
+        lambda A, b, lam: fr.gauss_newton(lambda x: A @ x, b, 0 * A[0], jac=lambda x: A, lam=lam),
     ],
     ids=["bounds", "differences", "variation", "irls", "gauss_newton"],
 )
-def test_other_estimators_do_not_fit_correlated_noise(solve, name):
-    A, b, x = draw("correlated", name)
-    assert error(solve(A, b).x, x) < 3 * least_error(A, b, x)
+def test_other_estimators_do_not_fit_correlated_noise(solve):
+    """The last two cases are the hardest that there are, since their noise looks like signal."""
+    ratios = []
+    for name in ["blur 2 samples", "gravity AR(1)", "heat 5 samples", "deriv2 5 samples"]:
+        A, b, x = draw("correlated", name)
+        result = solve(A, b, lam="auto")
+        others = [solve(A, b, lam=result.lam * factor).x for factor in 4.0 ** np.arange(-2, 7)]
+        ratios.append(error(result.x, x) / min(error(other, x) for other in others))
+    assert np.exp(np.log(ratios).mean()) < 2.2 and max(ratios) < 10
 
 
 @ignore_doubts

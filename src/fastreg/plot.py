@@ -264,7 +264,7 @@ def summary(
     """The solution (an image, given `shape`), then the rule's curve, the L-curve and the history.
 
     Panels that the result has nothing for are left out. `ax` must have one axes for each panel,
-    and those are returned. The residual is drawn in a strip below them, or in a further one of `ax`.
+    and those are returned. The residual is drawn below them, or in a further one of `ax`.
     """
     panels: list[Callable[..., object]] = [solution]
     if shape is not None:

@@ -65,8 +65,8 @@ class Examiner:
             return Verdict(outcome, finding, tolerance, False)
         if outcome.claim is not None:
             return self.follow_claim(c, outcome)
-        if finding := self.earlier_pass(c, outcome):
-            return Verdict(outcome, finding, tolerance, True)
+        if earlier := self.earlier_pass(c, outcome):
+            return Verdict(outcome, earlier, tolerance, True)
         thorough = outcome.ending not in (Ending.STOPPED, Ending.OUT_OF_STEPS, Ending.DIVERGED)
         outcome, finding = self.refine(outcome, lambda each: self.examine(c, each, thorough))
         if finding.sure and finding.value <= tolerance:

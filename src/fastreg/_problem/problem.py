@@ -195,16 +195,13 @@ class Problem:
         """Problems on the same model with these weighted data, and no prior, start or noise."""
         return replace(self, data=Data(rhs, np.arange(len(rhs)), False, weighted=True))
 
-    def with_rhs(self, rhs: Array) -> Problem:
-        """The problem for x - prior, with other weighted data."""
-        return replace(self, data=self.data._replace(b=rhs, weighted=True, prior=None, x0=None))
-
     def on_face(self, free: Array, z: Array) -> Problem:
         """The one problem in its `free` unknowns, without bounds, with the others held at z."""
         rhs = self.rhs - self.model.forward((z * ~free)[None])
         index = np.flatnonzero(free)
         return replace(
-            self.with_rhs(rhs),
+            self,
+            data=self.data._replace(b=rhs, weighted=True, prior=None, x0=None),
             model=replace(self.model, bare=columns(self.model.bare, index)),
             terms=tuple(replace(term, K=columns(term.K, index)) for term in self.terms),
             box=None,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NotRequired, TypedDict
 
 import numpy as np
@@ -36,7 +36,8 @@ class Auto(LamRule):
     """The lam whose error is expected to be nearest the least possible. Needs no noise level.
 
     It minimizes the posterior mean of ``error(lam)**2 / min(error)**2``, with large ratios capped,
-    over a family of Gaussian models of the data, with white and with coloured noise. The rule is fastreg's own.
+    over a family of Gaussian models of the data, with white and with coloured noise. The rule is
+    fastreg's own.
 
     ``choice.curve`` is that expected ratio of errors, and ``choice.sigma`` the estimated noise.
     """
@@ -89,22 +90,29 @@ def best_of(posterior: Posterior, risks: Array) -> Choice:
 
 
 def verdict(posterior: Posterior, candidates: Array, name: str) -> _Verdict:
-    """The noise that the data show, with a complaint if they are ambiguous or contradict the user."""
+    """The noise that the data show, and a complaint if they are ambiguous or belie the user."""
     view = posterior.view
     estimate = posterior.sigma * math.sqrt(view.m)
     fields = _Verdict(
         sigma=posterior.sigma, noise_norm=estimate, noise_kind=posterior.kind, candidates=candidates
     )
     if len(candidates) > 1:
-        fields["status"] = Status.AMBIGUOUS
-        fields["message"] = two_readings(candidates, name)
+        fields["status"], fields["message"] = Status.AMBIGUOUS, _two_readings(candidates, name)
     elif posterior.contradicted:
         fields["status"] = Status.NOISE_MISMATCH
         fields["message"] = mismatch(estimate, view.noise_norm, "The larger was used.")
     return fields
 
 
-def two_readings(candidates: Array, name: str = "lam") -> str:
+def with_candidates(choice: Choice, lams: list[float]) -> Choice:
+    """The choice moved to the first lam. A second one is the bolder reading's."""
+    choice = replace(choice, value=lams[0], candidates=np.array(lams))
+    if len(lams) == 1:
+        return choice
+    return replace(choice, status=Status.AMBIGUOUS, message=_two_readings(choice.candidates, "lam"))
+
+
+def _two_readings(candidates: Array, name: str) -> str:
     return (
         "The data allow two readings. If their fine structure is correlated noise or model error, "
         f"{name} = {candidates[0]:.3g}, which is the safer and was used. If it is signal, "

@@ -24,7 +24,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from fastreg._checks import Array
 from fastreg._rules.lattice import REACH, Lattice, Reading, abscissa, quantiles, signal_shapes
 
-# The hypotheses, fewer than for white noise since the windows tell less. These values are empirical.
+# The hypotheses, fewer than for white noise since the windows tell less. They are empirical.
 SMOOTHNESS, KNEE_SMOOTHNESS, KNEES = (0, 1, 2, 4), (1, 2.5, 5), (0, 2, 4, 8)
 COLOURS, COLOUR_PRIOR = np.array([0, 0.6, 1.2, 1.6]), np.array([0.5, 0.3, 0.15, 0.05])  # a
 LARGE_ERROR, LARGE_ERROR_PRIOR = 0.1, 1e-3  # a share of the energy, and the odds of exceeding it
@@ -107,4 +107,5 @@ def coloured(lattice: Lattice, crossing: float) -> tuple[float, Reading] | None:
     chosen = shape[:, None], REACH + taus[tau, None] - np.arange(lattice.size)
     noise, level = shapes.noise[chosen], misfit[shape, tau, window] / (counted[window] or 1)
     variance = level[:, None] * noise / shapes.precision[chosen]
-    return float(evidence[window]), lattice.reading(weights, noise, variance, weights @ taus[tau])
+    reading = lattice.reading(weights, noise, variance, float(weights @ taus[tau]))
+    return float(evidence[window]), reading

@@ -27,6 +27,10 @@ IMPLAUSIBLE = 0.003  # the probability below which a reading is dropped
 # Two readings are both credible if the safer has the first probability and the bolder the second.
 # They are far apart if each one's choice has this many times the least error under the other.
 CREDIBLE_SAFE, CREDIBLE_BOLD, FAR_APART = 1 / 3, 0.1, 3.0
+# A ripple in x looks just like hum in the data. So however unlikely the white reading is, it stays
+# credible while its solution is within this factor of the safe one's size: noise would blow it up.
+MODEST = 3.0
+REACHED = 10  # lattice points, by which a Krylov space must pass a crossing to have resolved it
 
 
 class Risks:
@@ -38,6 +42,7 @@ class Risks:
         # The terms are taken about the posterior mean, so that they do not cancel.
         self.centre = reading.weights @ self.noise
         apart = self.noise - self.centre
+        self.size = math.sqrt((1 - self.centre) ** 2 @ self.energy)  # of the solution
         self.weighted = apart * self.energy
         self.constant = self.unavoidable + np.einsum("ij,ij->i", self.weighted, apart)
 
@@ -86,6 +91,15 @@ class Posterior:
         self.weights = np.concatenate([share * r.weights for share, r in zip(shares, readings)])
         safest = int(np.flatnonzero(np.cumsum(shares[::-1])[::-1] >= CREDIBLE_SAFE)[-1])
         self.bold = sum(len(reading.weights) for reading in readings[:safest])  # hypotheses
+        self.bold_weights = self.weights[: self.bold]
+        if safest and self.bold_weights.sum() < CREDIBLE_BOLD:
+            # A Krylov space that ends above the white reading's noise has not seen it blow up.
+            seen = (
+                view.spectrum.nodes is view.spectrum.s
+                or readings[0].crossing < lattice.size - REACHED
+            )
+            modest = seen and self.parts[0].size < MODEST * self.parts[safest].size
+            self.bold_weights = readings[0].weights if modest else np.empty(0)
 
         self.sigma, self.kind = white.sigma, "white" if white.visible else "unseen"
         self.contradicted = white.understated or white.overstated
@@ -106,19 +120,24 @@ class Posterior:
 
     def regret(self, risks: Array, least: Array, among: slice = slice(None)) -> Array:
         """The expected ratio of each candidate's error to the `least` that any of them has."""
-        ratio = np.maximum(risks[among], LEAST_RISK) / np.maximum(least[among], LEAST_RISK)[:, None]
-        saturated, weights = ratio / (1 + ratio / WORST), self.weights[among]
-        # The last factor makes the regret one for a candidate that is always the best.
-        return np.sqrt(weights @ saturated * ((1 + 1 / WORST) / weights.sum()))
+        return _regret(risks[among], least[among], self.weights[among])
 
     def rival(self, risks: Array, least: Array) -> int | None:
         """The bolder reading's candidate, if the data allow two readings that are far apart."""
-        if self.weights[: self.bold].sum() < CREDIBLE_BOLD:
+        count = len(self.bold_weights)
+        if not count:
             return None
-        bold, safe = (self.regret(risks, least, side) for side in (slice(self.bold), self.safe))
+        bold = _regret(risks[:count], least[:count], self.bold_weights)
+        safe = self.regret(risks, least, self.safe)
         apart = min(bold[safe.argmin()], safe[bold.argmin()]) > FAR_APART
         return int(bold.argmin()) if apart else None
 
     @property
     def safe(self) -> slice:
         return slice(self.bold, None)
+
+
+def _regret(risks: Array, least: Array, weights: Array) -> Array:
+    ratio = np.maximum(risks, LEAST_RISK) / np.maximum(least, LEAST_RISK)[:, None]
+    # The last factor makes the regret one for a candidate that is always the best.
+    return np.sqrt(weights @ (ratio / (1 + ratio / WORST)) * ((1 + 1 / WORST) / weights.sum()))

@@ -23,8 +23,7 @@ from fastreg._methods.job import Outcome
 from fastreg._problem.problem import Problem, SharedNullSpace
 from fastreg._problem.terms import SQUARES, Term
 from fastreg._records.choice import Choice
-from fastreg._records.status import Status
-from fastreg._rules.automatic import Auto, WhiteAuto, two_readings
+from fastreg._rules.automatic import Auto, WhiteAuto, with_candidates
 from fastreg._rules.classical import Residual
 from fastreg._rules.selectors import is_unanswered, unanswered
 
@@ -37,9 +36,17 @@ LONGEST_FALL = 4  # of lam from one face to the next, which keeps the faces alik
 # linear choice fits them, their error is correlated.
 TOO_GOOD = 2
 # A fit as close as the linear one has no larger a penalty. This is in the penalty's square root.
-TOO_ROUGH = 2
+TOO_ROUGH = 1.5
 RISE = 2**0.5  # of lam, as in the last step of cross-validation
 SETTLED = 1.3  # a fall by less than this makes no visible difference
+
+
+def is_coloured(choice: Choice) -> bool:
+    """Whether a linear choice found the noise coloured, or left much unfitted in case it is."""
+    if choice.noise_kind != "white" or choice.noise_norm is None:
+        return choice.noise_kind == "coloured"
+    unfitted = np.interp(choice.value, choice.grid, choice.residual_norm)
+    return bool(unfitted > TOO_GOOD * choice.noise_norm)
 
 
 def on_faces(path: Path, choice: Choice, guide: Guide) -> Choice:
@@ -49,8 +56,8 @@ def on_faces(path: Path, choice: Choice, guide: Guide) -> Choice:
     the one that the whole spectrum showed, since a face's is short.
     """
     objective, problem, lam = path.objective, path.solver.problem, choice.value
-    is_coloured = choice.noise_kind == "coloured"
-    rule = Auto() if is_coloured else WhiteAuto()
+    coloured = is_coloured(choice)
+    rule = Auto() if coloured else WhiteAuto()
     for _ in range(MOST_FACES if lam else 0):
         x = path.at(lam).x
         free = (x > objective.box.lower) & (x < objective.box.upper)
@@ -60,26 +67,18 @@ def on_faces(path: Path, choice: Choice, guide: Guide) -> Choice:
             (face,) = guide(problem.on_face(free, objective.unscaled(x)), rule)
         except SharedNullSpace:
             break
-        missed = is_coloured and face.choice is not None and face.choice.noise_kind != "coloured"
+        missed = coloured and face.choice is not None and face.choice.noise_kind != "coloured"
         if missed or face.lam >= lam:
             break
         before, lam = lam, max(face.lam, lam / LONGEST_FALL)
         if lam * SETTLED > before:
             break
-    ambiguous = choice.status is Status.AMBIGUOUS
-    return _with_candidates(choice, [lam, *choice.candidates[1:]], ambiguous)
-
-
-def _with_candidates(choice: Choice, lams: list[float], ambiguous: bool) -> Choice:
-    choice = replace(choice, value=lams[0], candidates=np.array(lams))
-    if not ambiguous:
-        return choice
-    return replace(choice, status=Status.AMBIGUOUS, message=two_readings(choice.candidates))
+    return with_candidates(choice, [lam, *choice.candidates[1:]])
 
 
 def automatic(path: Path, guide: Guide) -> Choice:
     """Cross-validation, unless the linear choice shows that it has fitted a correlated error."""
-    solver, objective, model = path.solver, path.objective, path.objective.model
+    solver, model = path.solver, path.objective.model
     if model.m < FOLDS:
         raise ValueError(f"lam='auto' needs at least {FOLDS} data here; give lam a value")
     validation = Validation(solver)
@@ -104,13 +103,12 @@ class Linear:
         self.path, self.objective = path, (objective := path.objective)
         problem, model = path.solver.problem, objective.model
         plain_norm = (Term(Identity(model.n, model.dtype)),)
-        unstated = problem.data._replace(noise_norm=None)
-        problem = replace(problem, data=unstated, misfit=SQUARES, terms=plain_norm, box=None)
+        rhs = problem.rhs
         if objective.misfit.q < 2:
             residual = objective.residual(x)
-            cap = CAP * self.scale(residual[model.weighted])
-            outliers = np.where(abs(residual) > cap, residual, 0) * objective.b_unit
-            problem = problem.with_rhs(problem.rhs + outliers.astype(model.dtype))
+            outliers = residual * (abs(residual) > CAP * self.misfit(x))
+            rhs = rhs + (outliers * objective.b_unit).astype(rhs.dtype)
+        problem = replace(problem.with_rhs(rhs), misfit=SQUARES, terms=plain_norm, box=None)
         (outcome,) = guide(problem, Auto())
         self.choice, self.x = outcome.choice, objective.scaled(outcome.x)
         self.noise = self.misfit(self.x)
@@ -126,24 +124,21 @@ class Linear:
         if self.choice is None or self.choice.noise_kind is None:
             return False
         return (
-            self.choice.noise_kind == "coloured"
+            is_coloured(self.choice)
             or self.noise > TOO_GOOD * self.scale(errors)
             or self.objective.solution_norm(x) > TOO_ROUGH * self.objective.solution_norm(self.x)
         )
 
     def instead_of(self, choice: Choice) -> Choice:
-        """Fit the data no closer than the linear solution does, and then come nearest to that.
+        """Fit the data as closely as the linear solution does, and then come nearest to that.
 
         A sparse x is not meant to look like the linear one, and so keeps the first lam.
         """
-        path, objective = self.path, self.objective
+        path, objective, monitor = self.path, self.objective, self.path.solver.settings.monitor
         root = objective.b_unit * math.sqrt(objective.model.m)
         lam = choice.value
         for _ in range(REACH):  # which brackets the answer, however far it lies
-            if (
-                self.misfit(path.at(2 * lam).x) >= self.noise
-                or path.solver.settings.monitor.stopped
-            ):
+            if self.misfit(path.at(2 * lam).x) >= self.noise or monitor.stopped:
                 break
             lam *= 2
         fit = follow_rule(path, Residual(self.noise * root), lam)
@@ -153,16 +148,18 @@ class Linear:
             return norm(path.at(lam).x - self.x)
 
         sparse = any(term.K.is_identity and term.loss.q < 2 for term in objective.terms)
-        for _ in range(0 if sparse else REACH):
-            if path.solver.settings.monitor.stopped or distance(RISE * lam) >= distance(lam):
-                break
-            lam *= RISE
+        for factor in () if sparse else (RISE, 1 / RISE):
+            for _ in range(REACH):
+                other = factor * lam
+                if monitor.stopped or other < choice.value or distance(other) >= distance(lam):
+                    break
+                lam = other
         assert self.choice is not None
         sigma = max(self.choice.sigma or 0, self.noise * objective.b_unit)
         noise_norm = sigma * math.sqrt(objective.model.m)
         found = replace(choice, sigma=sigma, noise_norm=noise_norm, noise_kind="coloured")
-        ambiguous = self.choice.status is Status.AMBIGUOUS and lam > choice.value
-        return _with_candidates(found, [lam] + [choice.value] * ambiguous, ambiguous)
+        ambiguous = len(self.choice.candidates) > 1 and lam > choice.value
+        return with_candidates(found, [lam] + [choice.value] * ambiguous)
 
 
 def _without_scores(path: Path, flat: Choice) -> Choice:

@@ -15,7 +15,6 @@ from fastreg._methods.job import Check, Ending, Job, Outcome
 from fastreg._problem.objective import Objective
 from fastreg._records.choice import Choice
 from fastreg._rules.automatic import Auto
-from fastreg._rules.automatic import Auto
 from fastreg._rules.base import LamRule
 from fastreg._rules.selectors import SAME_FOR_ALL, rescued
 

@@ -26,6 +26,7 @@ PATIENCE = 120  # steps before believing an answer that a larger space might ove
 AT_ONCE = 16  # residual vectors that a rule's request builds together, to bound the memory
 # The lengths of the basis vectors are sampled at this many values of lam, or at each factor of e.
 LENGTH_SAMPLES = 9
+ABOVE_TOP = 3  # times the largest singular value, so that the first sample is mostly that one's
 ROUNDING = 1e-15  # of the largest Ritz value, below which one is no more than that
 NOTHING = 1e-100  # a coefficient of unit data that is too small to divide by
 TINY = np.finfo(float).tiny
@@ -151,11 +152,13 @@ class Process:
 
         def lengths() -> tuple[Array, Array]:
             count = max(LENGTH_SAMPLES, math.ceil(math.log(rule.s.max() / rule.s.min())))
-            lams = np.geomspace(rule.s.min(), rule.s.max(), count)
+            lams = np.geomspace(rule.s.min(), ABOVE_TOP * rule.s.max(), count)
             filters = np.diff(1 / (1 + (lams[:, None] / rule.s) ** 2), axis=0)
-            penalized = norms(filters * (rule.beta * self.sizes[c] / rule.s))
-            moves = norms(system.lift(np.diff(solve(lams), axis=0)))
-            return np.sqrt(lams[1:] * lams[:-1]), (moves + TINY) / (penalized + TINY)
+            shares = abs(filters * (rule.beta / rule.s)) ** 2 + TINY
+            penalized = np.sqrt(shares.sum(axis=1))
+            centres = np.exp(shares @ np.log(rule.s) / penalized**2)
+            moves = norms(system.lift(np.diff(solve(lams), axis=0))) / self.sizes[c]
+            return centres, (moves + TINY) / penalized
 
         return View(
             rule.s,
