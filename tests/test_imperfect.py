@@ -61,6 +61,17 @@ def test_a_ripple_that_could_be_hum_gives_both_readings(height):
     assert error(fr.tikhonov(A, b, lam=bold).x, x) < 1.5 * least_error(A, b, x)
 
 
+@pytest.mark.parametrize("level", [0.01, 0.02, 0.05])
+@pytest.mark.parametrize("side", [32, 48, 64])
+def test_the_flat_floor_of_a_picture_is_no_noise(side, level):
+    A, b, x, _ = noisy("tomo", side, level)
+    result = fr.tikhonov(A, b)
+    others = [fr.tikhonov(A, b, lam=result.lam / k, rtol=1e-3).x for k in (1.5, 3)]
+    assert error(result.x, x) < 1.15 * min(error(other, x) for other in others)
+    sharp = fr.total_variation(A, b, (side, side))
+    assert sharp.choice.noise_kind == "white" and error(sharp.x, x) < 0.7 * error(result.x, x)
+
+
 def test_a_stated_sigma_leaves_room_for_model_error():
     A, b, x = draw("model error", "blur bump")
     result = fr.tikhonov(A, b, sigma=2e-4 * np.sqrt(np.mean(b**2)))

@@ -26,13 +26,15 @@ from fastreg._rules.lattice import REACH, Lattice, Reading, abscissa, quantiles,
 
 # The hypotheses, fewer than for white noise since the windows tell less. They are empirical.
 SMOOTHNESS, KNEE_SMOOTHNESS, KNEES = (0, 1, 2, 4), (1, 2.5, 5), (0, 2, 4, 8)
+# Noise may begin anywhere. Lest it win by that alone, a clean signal may bend in more places.
+CLEAN_KNEES = (0, 1, 1.5, 2, 2.5, 3, 4, 8)
 COLOURS, COLOUR_PRIOR = np.array([0, 0.6, 1.2, 1.6]), np.array([0.5, 0.3, 0.15, 0.05])  # a
 LARGE_ERROR, LARGE_ERROR_PRIOR = 0.1, 1e-3  # a share of the energy, and the odds of exceeding it
 DECISIVE = 20  # evidence that settles the matter, so that no wider window is needed
 
 # Neither a signal nor an error follows a shape exactly, so a crowded bin counts for at most this
 # many coefficients. The crowding is averaged by these weights over its neighbours.
-MOST_COUNTED, NEIGHBOURS = 8, np.hanning(11) / np.hanning(11).sum()
+MOST_COUNTED, NEIGHBOURS = 4, np.hanning(11) / np.hanning(11).sum()
 
 # In lattice points.
 TAPER = 8  # of a window's edge, which a Krylov space's few nodes can then stand in for
@@ -46,22 +48,50 @@ TINY = np.finfo(float).tiny
 
 
 class Shapes(NamedTuple):
-    """A row for each shape and colour, of which the first `white` have a = 0."""
+    """A row for each shape of the variance, over x."""
 
     log_variance: Array
     precision: Array
     noise: Array  # the share
     prior: Array
-    white: int
 
 
 @functools.cache
-def _shapes() -> Shapes:
-    signal, prior = signal_shapes(SMOOTHNESS, KNEE_SMOOTHNESS, KNEES)
-    noise = np.repeat(np.outer(COLOURS, np.minimum(abscissa(), 0)), len(signal), axis=0)
-    total = np.logaddexp(np.tile(signal, (len(COLOURS), 1)), noise)
-    priors = np.add.outer(np.log(COLOUR_PRIOR), prior).ravel()
-    return Shapes(total, np.exp(-total), np.exp(noise - total), priors, len(signal))
+def _shapes(noisy: bool) -> Shapes:
+    """With noise of any colour in the window, or with white noise that begins below it."""
+    signal, prior = signal_shapes(SMOOTHNESS, KNEE_SMOOTHNESS, KNEES if noisy else CLEAN_KNEES)
+    colours, colour_prior = (COLOURS, COLOUR_PRIOR) if noisy else (np.zeros(1), np.ones(1))
+    noise = np.repeat(np.outer(colours, np.minimum(abscissa(), 0)), len(signal), axis=0)
+    total = np.logaddexp(np.tile(signal, (len(colours), 1)), noise)
+    priors = np.add.outer(np.log(colour_prior), prior).ravel()
+    return Shapes(total, np.exp(-total), np.exp(noise - total), priors)
+
+
+class Family:
+    """The weights of some hypotheses, over exp(`scale`). The axes are shape, tau and window."""
+
+    def __init__(self, shapes: Shapes, taus: Array, lattice: Lattice, windows: Array) -> None:
+        self.shapes, self.taus = shapes, taus
+        power, counts = lattice.power[: len(windows), None], lattice.counts[: len(windows), None]
+        self.counted = (counts * windows).sum(axis=0)
+        self.misfit = self._summed(shapes.precision, windows * power) + TINY
+        logs = self._summed(shapes.log_variance, windows * counts)
+        logs = shapes.prior[:, None, None] - (logs + self.counted * np.log(self.misfit)) / 2
+        logs[self._summed(shapes.noise, power)[..., 0] > LARGE_ERROR] += np.log(LARGE_ERROR_PRIOR)
+        self.scale = logs.max(axis=(0, 1))
+        self.weight = np.exp(np.maximum(logs - self.scale, np.log(TINY) / 2))
+
+    def _summed(self, table: Array, weights: Array) -> Array:
+        """The sums over the bins, for every tau, of a table in x = tau - bin."""
+        first, last = self.taus[[0, -1]]
+        span = table[:, REACH + first - len(weights) + 1 : REACH + last + 1]
+        padding = np.zeros((last - first, weights.shape[1]))
+        padded = np.vstack([padding, weights[::-1], padding])
+        shifted = sliding_window_view(padded, span.shape[1], 0)[::-TAU_STEP]
+        return (span @ shifted.reshape(-1, span.shape[1]).T).reshape(len(span), len(shifted), -1)
+
+    def log_sum(self, among: Array) -> Array:
+        return self.scale + np.log((self.weight.sum(axis=0) * among).sum(axis=0) + TINY)
 
 
 def coloured(lattice: Lattice, crossing: float) -> tuple[float, Reading] | None:
@@ -70,42 +100,25 @@ def coloured(lattice: Lattice, crossing: float) -> tuple[float, Reading] | None:
     edges = np.arange(last, INSIDE, -EDGE_STEP)[::-1]
     if not len(edges) or crossing <= INSIDE - TAU_ABOVE:
         return None
-    shapes, bins = _shapes(), np.arange(min(lattice.size, last + TAPER // 2))
+    bins, ends = np.arange(min(lattice.size, last + TAPER // 2)), np.minimum(edges, crossing)
     crowding = np.convolve(lattice.counts, NEIGHBOURS)[len(NEIGHBOURS) // 2 :][: len(bins)]
     windows = np.clip((edges - bins[:, None]) / TAPER + 1 / 2, 0, 1)
     windows /= 1 + crowding[:, None] / MOST_COUNTED
-    power, counts = lattice.power[bins], lattice.counts[bins]
+
     taus = np.arange(-TAU_ABOVE, last + TAU_BELOW, TAU_STEP)
-
-    def summed(table: Array, weights: Array) -> Array:
-        """The sums over the bins, for every tau, of a table in x = tau - bin."""
-        span = table[:, REACH + taus[0] - bins[-1] : REACH + taus[-1] + 1]
-        padding = np.zeros((taus[-1] - taus[0], weights.shape[1]))
-        shifted = sliding_window_view(
-            np.vstack([padding, weights[::-1], padding]), span.shape[1], 0
-        )
-        return np.tensordot(span, shifted[::-TAU_STEP], (1, 2))
-
-    # The axes are the shape, tau and the window.
-    misfit = summed(shapes.precision, windows * power[:, None]) + TINY
-    counted = counts @ windows
-    log_weight = summed(shapes.log_variance, windows * counts[:, None])
-    log_weight = shapes.prior[:, None, None] - (log_weight + counted * np.log(misfit)) / 2
-    weight = np.exp(np.maximum(log_weight - log_weight.max(axis=(0, 1)), np.log(TINY) / 2))
-    weight[summed(shapes.noise, power[:, None])[..., 0] > LARGE_ERROR] *= LARGE_ERROR_PRIOR
-
-    noisy = taus[:, None] <= np.minimum(edges, crossing) - INSIDE
-    clean = (taus[:, None] >= np.minimum(edges, crossing)) & (taus[:, None] < edges + TAU_BELOW)
-    as_noise = (weight.sum(axis=0) * noisy).sum(axis=0) * (TAU_STEP / TAU_SPAN)
-    as_signal = (weight[: shapes.white].sum(axis=0) * clean).sum(axis=0) / clean.sum(axis=0)
-    evidence = np.log(as_noise + TINY) - np.log(as_signal / COLOUR_PRIOR[0])
+    clean = Family(_shapes(False), taus[taus >= ends[0]], lattice, windows)
+    below = (clean.taus[:, None] >= ends) & (clean.taus[:, None] < edges + TAU_BELOW)
+    noisy = Family(_shapes(True), taus[taus <= ends[-1] - INSIDE], lattice, windows)
+    inside = noisy.taus[:, None] <= ends - INSIDE
+    evidence = noisy.log_sum(inside * (TAU_STEP / TAU_SPAN)) - clean.log_sum(below / below.sum(0))
     window = int(np.argmax(evidence >= min(evidence.max(), DECISIVE)))
 
-    probability = (weight[:, :, window] * noisy[:, window]).ravel()
+    probability = (noisy.weight[:, :, window] * inside[:, window]).ravel()
     picks, weights = quantiles(probability / probability.sum(), DRAWS)
-    shape, tau = np.divmod(picks, len(taus))
-    chosen = shape[:, None], REACH + taus[tau, None] - np.arange(lattice.size)
-    noise, level = shapes.noise[chosen], misfit[shape, tau, window] / (counted[window] or 1)
-    variance = level[:, None] * noise / shapes.precision[chosen]
-    reading = lattice.reading(weights, noise, variance, float(weights @ taus[tau]))
+    shape, tau = np.divmod(picks, len(noisy.taus))
+    chosen = shape[:, None], REACH + noisy.taus[tau, None] - np.arange(lattice.size)
+    level = noisy.misfit[shape, tau, window] / (noisy.counted[window] or 1)
+    noise = noisy.shapes.noise[chosen]
+    variance = level[:, None] * noise / noisy.shapes.precision[chosen]
+    reading = lattice.reading(weights, noise, variance, float(weights @ noisy.taus[tau]))
     return float(evidence[window]), reading

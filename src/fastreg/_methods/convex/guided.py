@@ -90,23 +90,27 @@ def automatic(path: Path, guide: Guide) -> Choice:
         return _without_scores(path, choice)
     # Where A is the identity, the spectrum is one point and shows nothing.
     if not model.samples_x:
-        linear = Linear(path, solver.start.x, guide)
-        if linear.doubts(validation.errors[choice.value], solver.start.x):
+        linear = Linear(path, solver.start.x, validation.errors[choice.value], guide)
+        if linear.doubts():
             return linear.instead_of(choice)
     return with_stated_noise(path, validation, replace(choice, noise_kind="white"))
 
 
 class Linear:
-    """The automatic Tikhonov solution, of the data without the outliers that x shows."""
+    """The automatic Tikhonov solution, of the data without the outliers that x shows.
 
-    def __init__(self, path: Path, x: Array, guide: Guide) -> None:
+    x is the cross-validated solution, and `errors` are those that it made on left-out data.
+    """
+
+    def __init__(self, path: Path, x: Array, errors: Array, guide: Guide) -> None:
         self.path, self.objective = path, (objective := path.objective)
+        self.validated, self.predicted = x, self.scale(errors)
         problem, model = path.solver.problem, objective.model
         plain_norm = (Term(Identity(model.n, model.dtype)),)
         rhs = problem.rhs
         if objective.misfit.q < 2:
             residual = objective.residual(x)
-            outliers = residual * (abs(residual) > CAP * self.misfit(x))
+            outliers = residual * (abs(residual) > CAP * self.predicted)
             rhs = rhs + (outliers * objective.b_unit).astype(rhs.dtype)
         problem = replace(problem.with_rhs(rhs), misfit=SQUARES, terms=plain_norm, box=None)
         (outcome,) = guide(problem, Auto())
@@ -119,15 +123,16 @@ class Linear:
     def scale(self, residual: Array) -> float:
         return noise_scale(self.objective.model.rows, residual, self.objective.misfit.q < 2)
 
-    def doubts(self, errors: Array, x: Array) -> bool:
-        """Whether x, which made these errors on left-out data, has fitted more than the signal."""
+    def doubts(self) -> bool:
+        """Whether the cross-validated x has fitted more than the signal.
+
+        One that fits better than the linear solution, and at a lower penalty too, has not.
+        """
         if self.choice is None or self.choice.noise_kind is None:
             return False
-        return (
-            is_coloured(self.choice)
-            or self.noise > TOO_GOOD * self.scale(errors)
-            or self.objective.solution_norm(x) > TOO_ROUGH * self.objective.solution_norm(self.x)
-        )
+        suspect = is_coloured(self.choice) or self.noise > TOO_GOOD * self.predicted
+        size, linear = map(self.objective.solution_norm, (self.validated, self.x))
+        return size > linear * (1 if suspect else TOO_ROUGH)
 
     def instead_of(self, choice: Choice) -> Choice:
         """Fit the data as closely as the linear solution does, and then come nearest to that.
