@@ -12,6 +12,11 @@ def references(tmp_path_factory):
     return tmp_path_factory.mktemp("references")
 
 
+@pytest.mark.parametrize("seed", [967, 1217])
+def test_a_check_that_overflows_in_single_precision(seed, references):
+    assert judge(draw(seed, QUICK_SIZES), references).verdict == "solved"
+
+
 @pytest.mark.parametrize(("route", "count"), [("planned", 125), ("products", 125), ("unaided", 80)])
 def test_awkward_problems(route, count, references):
     with forced(route):

@@ -64,4 +64,6 @@ class ConjugateGradients:
         self.energy = max(dot(self.residual, self.preconditioned), 0.0)
         self.direction = self.preconditioned + self.energy / before * self.direction
         self.source = self.residual + self.energy / before * self.source
+        if not np.isfinite(self.direction).all():  # an overflow, which no operator should be given
+            self.energy = np.inf
         return True

@@ -153,6 +153,7 @@ class Descent:
                 self.linearize()
                 continue
             shortfall, beyond_aim = self.check(self.witness())
+            self.creeping |= bool(steering.presses) and steering.is_pressed_home(self.norms()[0])
             near = (steering.steady or (self.creeping and not steering.held)) and shortfall <= 1
             if near and self.sharpen():
                 continue
@@ -461,7 +462,7 @@ class Descent:
             len(self.record),
             ending,
             History(*np.reshape(self.record, (-1, 3)).T),
-            self.steering.choice,
+            self.steering.final_choice(self.norms()[0]),
             settled=self.steering.steady or ending is Ending.FINISHED,
             improving=is_falling([residual for residual, *_ in self.record])
             or is_falling(self.changes),

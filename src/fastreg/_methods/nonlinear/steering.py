@@ -80,7 +80,7 @@ class Steering:
         self.choice: Choice | None = None
         self.visits: list[Visit] = []  # along the latest run of fastest falls
         self.looks = self.rebounds = self.presses = 0
-        self.cap = math.inf
+        self.cap, self.target = math.inf, 0.0  # once pressed: the most lam, and the rule's misfit
         self.steady, self.held = rule is None, False  # held: above what the rule wants
         # Misfits count as equal if their squares are within one deviation of chi-squared.
         self.significant = math.sqrt(1 + math.sqrt(2 / m))
@@ -94,13 +94,27 @@ class Steering:
 
     def press(self, misfit: float, promised: float) -> bool:
         """Lower lam by the true misfit, where a Jacobian that is off keeps promising the target."""
-        if self.rule is None or self.rule.needs_traces or misfit <= OFF_TARGET * promised:
+        target = self.target or promised
+        if self.rule is None or self.rule.needs_traces or misfit <= OFF_TARGET * target:
             return False
-        if self.presses == MOST_PRESSES:
+        if self.presses == MOST_PRESSES or not target:
             return False
-        self.presses += 1
-        self.cap = self.lam / min(misfit / promised, FASTEST_FALL ** (1 / STIFF)) ** STIFF
+        self.presses, self.target = self.presses + 1, target
+        self.cap = self.lam / min((misfit / target) ** STIFF, FASTEST_FALL)
         return True
+
+    def is_pressed_home(self, misfit: float) -> bool:
+        return misfit <= OFF_TARGET * self.target
+
+    def final_choice(self, misfit: float) -> Choice | None:
+        """The rule's answer, unless the true misfit has stayed above the one that it promised."""
+        if self.choice is None or not self.presses or self.is_pressed_home(misfit):
+            return self.choice
+        message = (
+            f"The residual norm levels off at {misfit:.4g}, above the rule's {self.target:.4g}. "
+            "Check the noise level, the model and jac."
+        )
+        return unreachable(self.choice, message)
 
     def take(self, lam: float, wanted: Choice, here: Visit, calm: bool) -> None:
         """Hear the lam of the next step, and what the rule had wanted."""
