@@ -108,6 +108,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--sets", nargs="+", choices=["development", "held_out"])
     parser.add_argument("--draws", type=int, default=8, help="a quarter as many for the last two")
+    parser.add_argument("--kinds", nargs="+", help="only these kinds of error")
     parser.add_argument("--seed", type=int, default=20261221)
     parser.add_argument(
         "--alone", action="store_true", help="the last two without quasi-optimality"
@@ -130,6 +131,7 @@ if __name__ == "__main__":
                 print(f"{name}, {cases.__name__}")
                 costly = name in ("bounds", "variation")
                 chosen = [case for case in cases() if not (costly and "rough" in case.kind)]
+                chosen = [case for case in chosen if not args.kinds or case.kind in args.kinds]
                 score(
                     chosen,
                     methods[name],
