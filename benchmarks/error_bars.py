@@ -35,6 +35,6 @@ if __name__ == "__main__":
     for posterior, rows in scores.items():
         held, widths = np.transpose(rows)
         print(
-            f"std(posterior={posterior}): holds {held.mean():.0%} (the worst case {held.min():.0%}); "
+            f"std(posterior={posterior}): holds {held.mean():.0%} (at worst {held.min():.0%}); "
             f"its width is {np.median(widths):.2g} times what 95 % needs"
         )
