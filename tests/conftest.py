@@ -3,6 +3,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import threadpoolctl
 from hypothesis import settings
 
 matplotlib.use("Agg")
@@ -10,6 +11,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("FASTREG_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_blas_thread():
+    """On matrices this small, NumPy's and SciPy's pools of threads only spin against each other."""
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture
