@@ -31,7 +31,7 @@ from fastreg._certify.finding import (
     Standard,
 )
 from fastreg._checks import Array, plain
-from fastreg._maps.rows import dot, norm
+from fastreg._maps.rows import TINY, dot, norm
 from fastreg._methods.witness import Dual, Duals
 from fastreg._problem.model import SIZE_PROBES, probed_norms, white_noise
 from fastreg._problem.objective import Objective
@@ -45,7 +45,6 @@ BALANCED = 1e-10
 # change by this many times its share of the terms.
 STIFFNESS = 10
 EXACT = 4  # rounding units of the data, within which a fit cannot be told from an exact one
-TINY = np.finfo(float).tiny
 
 
 class Repair:

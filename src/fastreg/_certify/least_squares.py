@@ -29,7 +29,7 @@ from fastreg._certify.finding import (
     Standard,
 )
 from fastreg._checks import Array, plain
-from fastreg._maps.rows import norm, power_of_two
+from fastreg._maps.rows import TINY, norm, power_of_two
 from fastreg._methods.conjugate_gradients import ConjugateGradients
 from fastreg._methods.job import Outcome
 from fastreg._methods.witness import Factors, Point, Ritz
@@ -44,7 +44,6 @@ FEWEST_STEPS = 200
 # A matrix whose rows and columns are even is taken to be no worse conditioned than this, unless
 # its Ritz values say so. It guards the estimated gap against columns that no step has reached.
 EVEN_CONDITION = 100
-TINY = np.finfo(float).tiny
 
 
 class Correction(NamedTuple):

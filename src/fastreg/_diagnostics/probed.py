@@ -11,11 +11,10 @@ import numpy as np
 from fastreg._checks import Array
 from fastreg._diagnostics.estimate import sample_mean
 from fastreg._diagnostics.exact import NO_POSTERIOR
-from fastreg._maps.maps import Identity
 from fastreg._methods.job import Job
 from fastreg._problem.problem import Problem
 from fastreg._problem.settings import Settings
-from fastreg._problem.terms import Term
+from fastreg._problem.terms import plain_norm
 from fastreg._rules.selectors import Fixed
 from fastreg._run import solve
 
@@ -74,8 +73,8 @@ class Probed:
         gain = model.join(model.gain, np.full((1, penalty.shape[0]), self.lam))
         rows = model.m + penalty.shape[0]
         stacked = replace(model, bare=model.stacked(penalty), W=None, gain=gain, m=rows)
-        plain_norm = (Term(Identity(model.n, model.dtype)),)
-        problem = replace(self.problem, model=stacked, terms=plain_norm)
+        terms = plain_norm(model.n, model.dtype)
+        problem = replace(self.problem, model=stacked, terms=terms)
         return abs(_solutions(problem.with_rhs(rhs), 0.0, ROUGH)) ** 2
 
     def resolution_diagonal(self) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from fastreg._maps.maps import Map
 F = TypeVar("F", bound=Callable[..., Any])
 
 SAFE_SQUARE = 1e280  # within this of one, a sum of squares has lost nothing to the range of doubles
+TINY = np.finfo(float).tiny  # which keeps a divisor or a logarithm from zero
 
 
 class Rows:

@@ -12,13 +12,13 @@ import numpy as np
 import scipy.sparse
 
 from fastreg._checks import Array, plain
-from fastreg._maps.maps import Identity, Map
+from fastreg._maps.maps import Map
 from fastreg._maps.matrices import Dense, Sparse, assembled, columns
 from fastreg._maps.rows import norm
 from fastreg._problem.covariance import covariance_root
 from fastreg._problem.model import Model, rounding_unit, white_noise
 from fastreg._problem.monitor import State
-from fastreg._problem.terms import SQUARES, Power, Term
+from fastreg._problem.terms import SQUARES, Power, Term, plain_norm
 from fastreg._typing import DType
 
 
@@ -230,8 +230,8 @@ class Problem:
         if self.covariance is not None:
             root = Dense(np.ascontiguousarray(covariance_root(self.covariance.dense())))
             model = replace(model, lift=root.astype(model.dtype))
-            plain_norm = (Term(Identity(model.n, model.dtype)),)
-            return replace(self.without_start(), model=model, terms=plain_norm, covariance=None)
+            terms = plain_norm(model.n, model.dtype)
+            return replace(self.without_start(), model=model, terms=terms, covariance=None)
 
         def exact(K: Map) -> Map:
             own = K.entries is not None and not copy

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastreg._checks import Array, plain
 from fastreg._core import reweight
-from fastreg._maps.maps import Map
+from fastreg._maps.maps import Identity, Map
 from fastreg._maps.rows import dot
 from fastreg._typing import DType
 
@@ -87,3 +87,8 @@ class Term:
 
     def astype(self, dtype: DType) -> Term:
         return replace(self, K=self.K.astype(dtype))
+
+
+def plain_norm(n: int, dtype: DType) -> tuple[Term, ...]:
+    """The penalty ||x||^2."""
+    return (Term(Identity(n, dtype)),)

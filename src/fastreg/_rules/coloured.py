@@ -22,6 +22,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fastreg._checks import Array
+from fastreg._maps.rows import TINY
 from fastreg._rules.lattice import REACH, Lattice, Reading, abscissa, quantiles, signal_shapes
 
 # The hypotheses, fewer than for white noise since the windows tell less. They are empirical.
@@ -44,7 +45,6 @@ INSIDE = 2  # how far the noise must begin above both the window's edge and that
 TAU_ABOVE, TAU_BELOW = 4, 40  # the reach of tau above the spectrum, and below a window
 TAU_SPAN = 40  # over which the prior of a noise's tau is spread, as that of a signal's is
 DRAWS = 64
-TINY = np.finfo(float).tiny
 
 
 class Shapes(NamedTuple):

@@ -15,13 +15,12 @@ from typing import TypeAlias
 import numpy as np
 
 from fastreg._checks import Array
-from fastreg._maps.maps import Identity
 from fastreg._maps.rows import norm
 from fastreg._methods.convex.path import REACH, Path, first_lam, follow_rule, noise_scale
 from fastreg._methods.convex.validation import CAP, FOLDS, Validation, with_stated_noise
 from fastreg._methods.job import Outcome
 from fastreg._problem.problem import Problem, SharedNullSpace
-from fastreg._problem.terms import SQUARES, Term
+from fastreg._problem.terms import SQUARES, plain_norm
 from fastreg._records.choice import Choice
 from fastreg._rules.automatic import Auto, WhiteAuto, with_candidates
 from fastreg._rules.classical import Residual
@@ -106,13 +105,13 @@ class Linear:
         self.path, self.objective = path, (objective := path.objective)
         self.validated, self.predicted = x, self.scale(errors)
         problem, model = path.solver.problem, objective.model
-        plain_norm = (Term(Identity(model.n, model.dtype)),)
+        terms = plain_norm(model.n, model.dtype)
         rhs = problem.rhs
         if objective.misfit.q < 2:
             residual = objective.residual(x)
             outliers = residual * (abs(residual) > CAP * self.predicted)
             rhs = rhs + (outliers * objective.b_unit).astype(rhs.dtype)
-        problem = replace(problem.with_rhs(rhs), misfit=SQUARES, terms=plain_norm, box=None)
+        problem = replace(problem.with_rhs(rhs), misfit=SQUARES, terms=terms, box=None)
         (outcome,) = guide(problem, Auto())
         self.choice, self.x = outcome.choice, objective.scaled(outcome.x)
         self.noise = self.misfit(self.x)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
 from fastreg._checks import Array
-from fastreg._maps.rows import Rows, norms
+from fastreg._maps.rows import TINY, Rows, norms
 from fastreg._methods.convex.solver import Solver
 from fastreg._methods.convex.state import Solution
 from fastreg._methods.job import Ending
@@ -35,7 +35,6 @@ RANGE, BISECTIONS = 1e-30, 20  # a median is sought down to this share, and then
 # piecewise linear estimator; and by at least the second share of the data.
 NUDGE, LEAST_NUDGE = 0.3, 1e-6
 LEAST_TRACE, LEAST_SLOPE = 1e-3, 1e-9  # both are positive, whatever a probe or a spline says
-TINY = np.finfo(float).tiny
 
 
 class Path:

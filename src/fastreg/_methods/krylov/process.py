@@ -11,7 +11,7 @@ import scipy.linalg
 
 from fastreg import _checks as checks
 from fastreg._checks import Array
-from fastreg._maps.rows import norms
+from fastreg._maps.rows import TINY, norms
 from fastreg._methods.direct.svd import svd
 from fastreg._methods.krylov.density import Quadrature, density
 from fastreg._methods.krylov.system import System
@@ -29,7 +29,6 @@ LENGTH_SAMPLES = 9
 ABOVE_TOP = 3  # times the largest singular value, so that the first sample is mostly that one's
 ROUNDING = 1e-15  # of the largest Ritz value, below which one is no more than that
 NOTHING = 1e-100  # a coefficient of unit data that is too small to divide by
-TINY = np.finfo(float).tiny
 
 # The columns of a record, which has a row for each iterate. Only LSQR knows the gradient.
 RESIDUAL, SIZE, MOVE, ERROR, GRADIENT = range(5)

@@ -11,14 +11,14 @@ import numpy as np
 import scipy.sparse
 
 from fastreg._checks import Array
-from fastreg._maps.maps import Functions, Identity, Map, Product
+from fastreg._maps.maps import Functions, Map, Product
 from fastreg._maps.matrices import Dense, Sparse
 from fastreg._maps.rows import dot, norm
 from fastreg._methods.job import Outcome
 from fastreg._problem.model import SIZE_PROBES, probed_norms, white_noise
 from fastreg._problem.nonlinear import Nonlinear
 from fastreg._problem.problem import Box, Problem
-from fastreg._problem.terms import Term
+from fastreg._problem.terms import Term, plain_norm
 from fastreg._rules.selectors import Fixed, Selector
 
 NEAR_RADIUS = 0.8  # a damped step must be within this factor of the trust radius
@@ -131,8 +131,8 @@ class Linearization:
         model = replace(self.model, bare=stacked, gain=None, W=None, m=stacked.shape[0])
         problem = self.in_steps(np.concatenate(rhs))
         box = problem.box and Box(problem.box.lower * scales, problem.box.upper * scales)
-        plain_norm = (Term(Identity(len(scales), model.dtype)),)
-        problem = replace(problem, model=model, terms=plain_norm, box=box, precision=None)
+        terms = plain_norm(len(scales), model.dtype)
+        problem = replace(problem, model=model, terms=terms, box=box, precision=None)
         return self.solve(problem, Fixed(0.0), checked=False).outcome.x / scales
 
     def within(self, radius: float, lam: float, scales: Array, full: Step, guess: float) -> Step:
