@@ -8,8 +8,8 @@ from mpi4py import MPI
 from support import NOISE_RULES, RULES, Bare, error, noisy
 
 import fastreg as fr
-from fastreg import _plan
 from fastreg._core import threads
+from fastreg._plan import limits
 
 warnings.simplefilter("error")
 comm, SIDE = MPI.COMM_WORLD, 21
@@ -48,7 +48,7 @@ compare(fr.total_variation, (SIDE, SIDE), bounds=(0, None), tolerance=0.01)
 compare(fr.total_variation, (SIDE, SIDE), p=1, lam="discrepancy", noise_norm=noise, tolerance=0.02)
 for rule in [rule for rule in RULES + NOISE_RULES if rule != "ncp"]:
     compare(fr.tikhonov, lam=rule, noise_norm=noise, tolerance=0.01)
-_plan.banded_factor = lambda *_: None
+limits.banded_factor = lambda *_: None
 compare(fr.tikhonov, L=L, tolerance=0.02)
 
 reports = [fr.diagnose(M, 3, sigma=0.5, probes=4, method="krylov") for M in (block, A)]

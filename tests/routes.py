@@ -3,7 +3,7 @@
 import contextlib
 from unittest import mock
 
-from fastreg import _plan
+from fastreg._plan import limits
 
 FACTORIZATIONS = (
     "DENSE_FACES",
@@ -27,4 +27,4 @@ ROUTES = {
 
 def forced(route):
     changes = ROUTES[route]
-    return mock.patch.multiple(_plan, **changes) if changes else contextlib.nullcontext()
+    return mock.patch.multiple(limits, **changes) if changes else contextlib.nullcontext()

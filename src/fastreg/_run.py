@@ -13,16 +13,10 @@ from fastreg._maps.pools import one_pool
 from fastreg._methods.job import Ending, Job, Outcome
 from fastreg._methods.nonlinear.gauss_newton import Descent
 from fastreg._methods.nonlinear.linearization import Solved
-from fastreg._plan import (
-    Planner,
-    Route,
-    after_null_space,
-    first_route,
-    linear_step,
-    nonlinear_care,
-    nonlinear_plan,
-    unchecked,
-)
+from fastreg._plan.first import first_route
+from fastreg._plan.linear import after_null_space
+from fastreg._plan.nonlinear import linear_step, nonlinear_care, nonlinear_plan
+from fastreg._plan.route import Planner, Route, unchecked
 from fastreg._problem.nonlinear import Nonlinear
 from fastreg._problem.problem import Problem, SharedNullSpace
 from fastreg._problem.settings import Settings
@@ -76,7 +70,9 @@ def solve_nonlinear(
             if problem.doubtful_prior and (lam := verdict.outcome.lam):
                 pulls.append(descent.here.unresolved(problem.start, lam, IN_FORCE / 2))
             slope = problem.transform.slope(u)
-            found.append(Answer(x, size, verdict, plan, False, advice, descent.jacobian, slope))
+            found.append(
+                Answer(x, size, verdict, plan, False, advice, descent.survey.jacobian, slope)
+            )
     if max(pulls) > IN_FORCE:
         warn(
             "With no prior and no L, the penalty pulls the model towards zero, but x0 is far from "

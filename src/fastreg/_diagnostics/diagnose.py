@@ -11,7 +11,6 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
-from fastreg import _plan as plan
 from fastreg._checks import Array, Seed
 from fastreg._diagnostics.estimate import Estimate
 from fastreg._diagnostics.exact import Exact, Pivoted, Spectral
@@ -21,6 +20,8 @@ from fastreg._maps.rows import collective, norm, rows_of
 from fastreg._methods.direct.expansion import Expansion
 from fastreg._methods.direct.truncation import truncate
 from fastreg._methods.job import Job
+from fastreg._plan import limits, linear
+from fastreg._plan.route import Planner
 from fastreg._pose.job import Lam, read_k, read_lam, warn_idle
 from fastreg._pose.penalties import read_matrix
 from fastreg._pose.problem import pose, require_direct, shape_of
@@ -68,28 +69,28 @@ class Diagnostics:
         if not isinstance(source, Selector):
             job = Job(self._data.problem, (Fixed(0.0),), "direct")
             apply, parts = functools.partial(truncate, k=source), self._data.parts
-            result = solve([job], functools.partial(plan.filtering, apply=apply, parts=parts))
+            result = solve([job], functools.partial(linear.filtering, apply=apply, parts=parts))
             self._kept = int(np.max(result.iterations))
         else:
             self.lam = source.lam if source.rule is None else self._choose(source).value
 
     def _choose(self, selector: Selector) -> Choice:
         job = Job(self._problem, (selector,), "krylov", settings=Settings(rng=self._seed))
-        planner: plan.Planner = plan.first_route
+        planner: Planner = linear.linear_route
         if self._direct:
             job = job._replace(problem=self._data.problem)
-            planner = functools.partial(plan.spectral, parts=self._data.parts)
+            planner = functools.partial(linear.spectral, parts=self._data.parts)
         choice = solve([job], planner).choice
         assert choice is not None
         return choice if isinstance(choice, Choice) else choice[0]
 
     @functools.cached_property
     def _assembled(self) -> Problem:
-        return plan.for_spectrum(self._problem)
+        return linear.for_spectrum(self._problem)
 
     @functools.cached_property
     def _data(self) -> Expansion:
-        return Expansion(plan.decompose(self._assembled), self._assembled, 0)
+        return Expansion(linear.decompose(self._assembled), self._assembled, 0)
 
     @property
     def _filters(self) -> Array:
@@ -100,7 +101,7 @@ class Diagnostics:
 
     @functools.cached_property
     def _exact(self) -> Exact:
-        if self._kept is None and plan.is_uneven(self._assembled):
+        if self._kept is None and limits.is_uneven(self._assembled):
             return Pivoted(self._assembled, self.lam)
         return Spectral(self._assembled.model, self._data.parts, self._filters, self.lam)
 
@@ -113,10 +114,10 @@ class Diagnostics:
     def _full(self, what: str, size: int) -> Exact:
         reason, size_in_bytes = None, 8 * size * size
         if not self._direct:
-            reason = plan.obstacle_of(self._problem)
-            if not (reason or plan.is_quick_to_factorize(self._problem)):
+            reason = limits.obstacle_of(self._problem)
+            if not (reason or limits.is_quick_to_factorize(self._problem)):
                 reason = "the factorization behind it is too slow to start without method='direct'"
-        if reason or COPIES * size_in_bytes > plan.physical_memory():
+        if reason or COPIES * size_in_bytes > limits.physical_memory():
             reason = reason or f"it takes {size_in_bytes / 1e9:.0f} GB"
             raise ValueError(f"{what} is a full {size} x {size} matrix, and {reason}. {INSTEAD}")
         return self._exact
@@ -321,7 +322,7 @@ def diagnose(
     if b is None and isinstance(source, ByRule | StepRule):
         raise ValueError("a rule for lam or k needs the data: give b")
     seed = rows_of(A).gather(int(checks.generator(rng).integers(2**63)))[0]
-    direct = k is not None or plan.is_direct(problem, method)
+    direct = k is not None or limits.is_direct(problem, method)
     return Diagnostics(
         problem, source, direct, checks.integer("probes", probes, 2), seed, residual_norm
     )

@@ -14,7 +14,7 @@ from fastreg._maps.foreign import Foreign
 from fastreg._maps.intake import Prepared, as_map, as_matrix
 from fastreg._maps.maps import Map, Tally
 from fastreg._maps.rows import Rows, SplitMatrix, rows_of
-from fastreg._plan import obstacle
+from fastreg._plan.limits import obstacle
 from fastreg._pose.data import read_data
 from fastreg._pose.penalties import precision_root, read_covariance, read_matrix
 from fastreg._pose.weighting import weighting

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fastreg._checks import Array
 from fastreg._maps.maps import Map
+from fastreg._maps.rows import norm
 from fastreg._problem.problem import Box, Problem
 from fastreg._problem.transforms import Transform
 from fastreg._typing import MatrixLike
@@ -22,6 +24,13 @@ class ForwardModel(Protocol):
 
     def __call__(self, x: Array) -> Array: ...
     def jacobian(self, x: Array) -> tuple[MatrixLike, Map]: ...
+
+
+class Trial(NamedTuple):
+    u: Array
+    fit: Array
+    residual: Array
+    objective: float  # its root, or infinity where the model is not finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +59,14 @@ class Nonlinear:
 
     def solution_norm(self, u: Array) -> float:
         return self.linear.solution_norm(u - self.linear.prior(0))
+
+    def trial(self, u: Array, lam: float, fit: Array | None = None) -> Trial:
+        """The model at u, or at the nearest point within the bounds."""
+        u = u if self.linear.box is None else self.linear.box.clip(u)
+        if fit is None:
+            x = self.physical(u)
+            fit = self.forward(x) if np.isfinite(x).all() else np.full_like(self.first_fit, np.nan)
+        residual = self.residual(fit)
+        if not np.isfinite(residual).all():
+            return Trial(u, fit, residual, math.inf)
+        return Trial(u, fit, residual, math.hypot(norm(residual), lam * self.solution_norm(u)))

@@ -16,7 +16,7 @@ from fastreg._methods.direct.expansion import Expansion
 from fastreg._methods.direct.picard import Picard, picard
 from fastreg._methods.direct.truncation import truncate
 from fastreg._methods.job import Job, Outcome
-from fastreg._plan import decompose, filtering, for_spectrum, spectral
+from fastreg._plan.linear import decompose, filtering, for_spectrum, spectral
 from fastreg._pose.job import Lam, read_jobs, read_k, warn_idle, warn_idle_noise, width_of
 from fastreg._pose.problem import pose, pose_again, require_direct, shape_of
 from fastreg._problem.problem import Problem

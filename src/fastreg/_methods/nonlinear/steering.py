@@ -46,8 +46,13 @@ class Limited(LamRule):
         self.rule, self.limits, self.misfit = rule, (least, most), misfit
         self.wanted = Choice(rule=rule.name, value=0.0)
         self.given: Choice | None = None  # the rule's answer, if it has been asked already
-        for declared in ("name", "needs_traces", "needs_residuals", "scans"):
-            setattr(self, declared, getattr(rule, declared))
+        # The declarations are constants of a class elsewhere, and here those of the inner rule.
+        vars(self).update(
+            name=rule.name,
+            scans=rule.scans,
+            needs_traces=rule.needs_traces,
+            needs_residuals=rule.needs_residuals,
+        )
 
     def __call__(self, view: View) -> Choice:
         wanted = self.wanted = self.given or choose(self.rule, view)

@@ -1,0 +1,155 @@
+"""Every threshold on a size, and what a problem can afford by them."""
+
+from __future__ import annotations
+
+import math
+import os
+
+from fastreg._checks import BLAS_LIMIT
+from fastreg._maps.factors import Factor, banded_factor
+from fastreg._maps.grid import CosineFactor, GridGradient
+from fastreg._maps.maps import Map
+from fastreg._methods.convex.validation import FOLDS
+from fastreg._methods.direct.equilibration import spread
+from fastreg._methods.direct.svd import EPS
+from fastreg._problem.problem import Problem
+from fastreg._problem.standard_form import StandardForm
+
+# The direct path takes some seconds at these sizes, and a Krylov method is then the quicker.
+MOST_DIRECT_WORK = 2e11  # rows * columns * the lesser of the two
+GSVD_COST = 10  # in SVDs
+WIDE = 4  # with L, more unknowns than this many times the data make factors that dwarf A
+LARGEST_DENSIFIED = 1_500_000  # entries of a sparse matrix that are worth an array
+UNEVEN = 1e3  # rows or columns that differ by more than this cost an SVD digits that QR keeps
+MOST_GRADED = 500  # unknowns up to which two more QRs, for an SVD in mixed units, go unnoticed
+# A method that has failed gives way to a factorization of up to about a minute.
+MOST_RESCUED, LARGEST_RESCUED = 3200, 5e7  # unknowns, and entries
+LARGEST_WIDENED = 2e8  # entries of a matrix in single precision that may be copied to double
+
+# Operations that factoring L may take: where stacking it below A would also do, where a rational
+# Krylov space would, where it only serves the check, and where nothing else would.
+WORK_BESIDE_STACKING, WORK_BESIDE_POLES, WORK_FOR_CHECK, MOST_WORK = 3e6, 2e7, 3e8, 1e11
+WORK_FOR_EACH_ROW = 10  # a narrow band is worth factoring at any length
+FEW_DATA, FEW_DATA_GAIN = 1500, 50  # the standard form needs no more steps than there are data
+MOST_ASSEMBLED = 4096  # columns of an operator L that are worth a product each
+
+ALWAYS_ORTHOGONAL = 1024  # unknowns up to which a stored basis costs less than the steps it saves
+COSTLY = 4096  # unknowns beyond which probes cost more than asking a rule more often
+FULL_SCAN = 700  # the rank up to which a rule with several optima is shown all of them
+PROBES = ((2048, 7), (8192, 3), (math.inf, 1))  # by data: large traces need few probes
+# Without reorthogonalization, LSQR may need many times the rank in steps.
+STEPS_FOR_EACH_RANK, SPARE_STEPS, MOST_STEPS, MOST_RULE_STEPS = 20, 100, 20_000, 2_000
+MOST_POLE_STEPS = 5_000  # of all the solves of a rational Krylov space
+FEWEST_GMRES_STEPS, MOST_GMRES_STEPS = 20, 1_000  # each stores a vector
+
+# Unknowns up to which a factorization for every step beats products: for bounds, and otherwise.
+DENSE_FACES, DENSE_FACES_OF_ARRAY = 300, 1000
+DENSE_NEWTON, DENSE_NEWTON_IF_TIGHT, DENSE_NEWTON_OF_ARRAY = 400, 2500, 3000
+TIGHT = 1e-4  # an rtol that first-order steps take long to reach
+LARGEST_NEWTON = 2e7  # entries of A, whose weighted Gram matrix a step may have to make
+NARROW = 32  # columns that a row may span in a banded matrix
+NEWTON_STEPS, FIRST_ORDER_STEPS = 500, 50_000
+MOST_PRODUCTS = 200_000  # of one solve, inner steps included, unless maxiter is given
+POLISH = 1e-10  # factored steps converge so fast that they go on to here unless rtol is set
+# The aims and the steps of the solves that only choose lam.
+FACTORED_TRIAL, FIRST_ORDER_TRIAL, TRUNCATED_TRIAL = (1e-4, 100), (1e-3, 3000), (5e-3, 100)
+# Products after which the factorization that could take over would have been the cheaper.
+BUDGET, BUDGET_FOR_EACH_UNKNOWN = 4000, 10
+# How many tolerances the proven gap may be when the estimated one is met. Where a factorization
+# could take over, the proof is never off by more than a digit. Beyond, it costs too many steps.
+SMALL_GUARANTEE, LARGE_GUARANTEE = 10, 100
+GUIDE_RTOL = 0.01  # for a linear solve of which only lam and the residual norm are wanted
+FITTED_FOLDS = ((2000, FOLDS), (3500, 2), (math.inf, 1))  # by data: some 700 left out are enough
+
+MOST_DAMPED = 300  # unknowns of a nonlinear problem for which several factorizations are cheap
+SOLVE_PRODUCTS = 16  # that even a short Krylov solve takes, with its check
+
+
+def obstacle(
+    shape: tuple[int, int], penalty_rows: int, covariance: bool, split: bool
+) -> str | None:
+    """Why the direct path cannot take a problem of these sizes, if it cannot."""
+    if split:
+        return "the direct path needs all rows in one place, and A is a RowBlock"
+    m, n = shape
+    rows = m + (penalty_rows and max(n, penalty_rows))
+    entries, square = max(rows, n * covariance) * n, min(rows, n) ** 2
+    if max(entries, 4 * square + 7 * n) > BLAS_LIMIT:  # the workspace of LAPACK's gesdd
+        return f"A of shape {shape} is beyond the 32-bit sizes of LAPACK's dense factorizations"
+    needed = 8 * (4 * entries + 5 * square)  # the matrix, its copies, factors and workspace
+    if needed > physical_memory():
+        return f"factorizing A of shape {shape} takes about {needed / 1e9:.0f} GB of memory"
+    return None
+
+
+def obstacle_of(problem: Problem) -> str | None:
+    model, rows = problem.model, 0 if problem.L is None else problem.L.shape[0]
+    return obstacle(model.bare.shape, rows, problem.covariance is not None, model.rows.split)
+
+
+def physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def is_quick_to_factorize(problem: Problem) -> bool:
+    m, n = problem.model.bare.shape
+    return m * n * min(m, n) <= MOST_DIRECT_WORK
+
+
+def is_direct(problem: Problem, method: str, wants_steps: bool = False) -> bool:
+    if method != "auto":
+        return method == "direct"
+    A, covariance = problem.model.bare, problem.covariance
+    if wants_steps or A.entries is None or obstacle_of(problem):
+        return False
+    (m, n), general = A.shape, problem.L is not None or covariance is not None
+    if not A.is_array:
+        return max(m, n * general) * n <= LARGEST_DENSIFIED
+    if general and (n > WIDE * m or (covariance is not None and covariance.entries is None)):
+        return n * n <= LARGEST_DENSIFIED
+    rows = m + n * general
+    return rows * n * min(rows, n) * (GSVD_COST if general else 1) <= MOST_DIRECT_WORK
+
+
+def is_uneven(problem: Problem) -> bool:
+    """Whether the rows or columns of an assembled problem differ too much in size for an SVD."""
+    return max(spread(part.dense()) for part in (problem.model, problem.L) if part) > UNEVEN
+
+
+def can_rescue(problem: Problem) -> bool:
+    """Whether a factorization is affordable once a quicker method has failed."""
+    n, rows = problem.model.n, problem.model.m + sum(term.K.shape[0] for term in problem.terms)
+    return n <= MOST_RESCUED and rows * n <= LARGEST_RESCUED
+
+
+def can_gather(problem: Problem) -> bool:
+    """The same for a factorization that needs all rows in one place."""
+    return can_rescue(problem) and not problem.model.rows.split
+
+
+def can_widen(problem: Problem) -> bool:
+    """Only a stored matrix: a user's operator is owed vectors of the type that it declares."""
+    model = problem.model
+    maps = [model.bare, model.W, problem.covariance, *(term.K for term in problem.terms)]
+    sizes = [math.inf if part.entries is None else part.entries for part in maps if part]
+    return model.epsilon > EPS and max(model.rows.gather(sum(sizes))) <= LARGEST_WIDENED
+
+
+def probes_for(m: int) -> int:
+    return next(count for most, count in PROBES if m <= most)
+
+
+def factor_of(L: Map, most_work: float) -> Factor | None:
+    if isinstance(L, GridGradient):
+        return CosineFactor(L)
+    if L.entries is None and L.shape[1] > MOST_ASSEMBLED:
+        return None
+    return banded_factor(L, max(most_work, WORK_FOR_EACH_ROW * L.shape[0]))
+
+
+def standard_form(problem: Problem, most_work: float) -> StandardForm | None:
+    factor = None if problem.L is None else factor_of(problem.L, most_work)
+    return None if factor is None else StandardForm(problem.model, factor)

@@ -1,0 +1,220 @@
+"""Routes for least squares without constraints: by a factorization, or by products."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+from fastreg._methods.direct.decomposition import Decomposition
+from fastreg._methods.direct.equilibration import share_null_space
+from fastreg._methods.direct.expansion import Expansion
+from fastreg._methods.direct.householder import householder
+from fastreg._methods.direct.svd import EPS
+from fastreg._methods.job import Check, Job, Method, Outcome
+from fastreg._methods.krylov.gmres import gmres, hybrid_gmres
+from fastreg._methods.krylov.lsqr import hybrid_lsqr, lsqr, stacked_lsqr
+from fastreg._methods.krylov.process import PATIENCE, Tuning
+from fastreg._methods.krylov.rational import rational
+from fastreg._plan import limits
+from fastreg._plan.limits import (
+    can_gather,
+    can_rescue,
+    is_direct,
+    is_uneven,
+    probes_for,
+    standard_form,
+)
+from fastreg._plan.route import (
+    SINGLE_AIM,
+    Planner,
+    Route,
+    no_sturdier,
+    standard_for,
+    tolerance_for,
+    widened,
+)
+from fastreg._problem.problem import Problem
+from fastreg._records.result import Plan
+
+
+def linear_route(job: Job) -> Route:
+    problem = job.problem
+    if job.method in ("gmres", "rrgmres"):
+        return _gmres(job)
+    if job.method == "lsqr" or not is_direct(problem, job.method, job.settings.monitor.listens):
+        return _lsqr(job)
+    job = job._replace(problem=problem.assembled())
+    if job.selectors[0].lam == 0 and is_uneven(job.problem):
+        return pivoted(job, "The rows or columns of A differ too much in size for an SVD.")
+    return spectral(job)
+
+
+def after_null_space(route: Route) -> Planner | None:
+    """A method that judges rank in the caller's units can see a shared null space that is none."""
+    problem = route.job.problem
+    if route.sturdier is no_sturdier:
+        return None
+    if not (problem.model.is_assembled or can_rescue(problem)) or problem.model.rows.split:
+        return None
+    problem = problem.assembled()
+    if share_null_space(problem.model.dense(), problem.penalty.dense(), problem.epsilon):
+        return None
+    if route.job.selectors[0].rule is None:
+        return pivoted
+    return None if problem.epsilon == EPS else functools.partial(spectral, epsilon=EPS)
+
+
+# Least squares by a factorization
+
+
+def for_spectrum(problem: Problem, *, copy: bool = False) -> Problem:
+    problem = problem.assembled(copy=copy)
+    return replace(problem, model=problem.model.on_numpy())
+
+
+def decompose(problem: Problem, epsilon: float | None = None) -> Decomposition:
+    """The SVD or GSVD of an assembled problem."""
+    return Decomposition.of(problem, epsilon, problem.model.n <= limits.MOST_GRADED)
+
+
+def filtering(
+    job: Job,
+    apply: Callable[[Expansion], Outcome],
+    parts: Decomposition | None = None,
+    epsilon: float | None = None,
+) -> Route:
+    """Any filter on the SVD or GSVD, which is made here unless `parts` is given."""
+    if parts is None:
+        job = job._replace(problem=for_spectrum(job.problem))
+
+    def run(job: Job, check: Check) -> list[Outcome]:
+        factors = parts or decompose(job.problem, epsilon)
+        return [apply(Expansion(factors, job.problem, c)) for c in range(job.problem.count)]
+
+    reason = "One factorization of a matrix of this size gives every filter exactly."
+    return Route(
+        Plan("SVD" if job.problem.L is None else "GSVD", reason), job, run, standard_for(job)
+    )
+
+
+def spectral(job: Job, parts: Decomposition | None = None, epsilon: float | None = None) -> Route:
+    def sturdier(job: Job) -> Planner | None:
+        """QR has more digits only if the scales are uneven, or the SVD took the data as rounded."""
+        return pivoted if job.problem.epsilon > EPS or is_uneven(job.problem) else None
+
+    route = filtering(job, lambda data: data.tikhonov(job.selectors[data.c]), parts, epsilon)
+    return route._replace(sturdier=sturdier)
+
+
+def pivoted(job: Job, reason: str = "No scaling of A costs it digits.") -> Route:
+    job = job._replace(problem=job.problem.assembled())
+    return Route(Plan("pivoted QR", reason), job, householder, standard_for(job))
+
+
+# Least squares by products
+
+
+def _after_steps(job: Job) -> Planner | None:
+    """What follows a Krylov method on a quadratic."""
+    problem = job.problem
+    if not job.stop.converged:
+        return None
+    if can_gather(problem):
+        return pivoted if job.selectors[0].rule is None else spectral
+    if job.method in ("gmres", "rrgmres") and problem.model.has_adjoint:
+        return lambda job: _lsqr(job._replace(method="lsqr"))
+    return widened(job, linear_route)
+
+
+def _tuning(job: Job, limit: int, reorthogonalize: bool) -> Tuning:
+    model, settings, rule = job.problem.model, job.settings, job.selectors[0].rule
+    limit = limit if settings.maxiter is None else settings.maxiter
+    if settings.reorthogonalize is not None:
+        reorthogonalize = settings.reorthogonalize
+    asked, rank, earliest = rule or job.stop.rule, min(model.m, model.n), 0
+    if rule is not None and rule.scans:
+        earliest = min(rank if rank <= limits.FULL_SCAN else PATIENCE, limit // 2)
+    probes = probes_for(model.m) if asked is not None and asked.needs_traces else 0
+    costly = not reorthogonalize and model.n > limits.COSTLY
+    return Tuning(tolerance_for(job, SINGLE_AIM), limit, reorthogonalize, probes, earliest, costly)
+
+
+def _lsqr(job: Job) -> Route:
+    problem, model, selector = job.problem, job.problem.model, job.selectors[0]
+    hybrid, undamped = selector.rule is not None, selector.lam == 0
+    if undamped and job.stop.converged and (job.method != "lsqr" or model.m < model.n):
+        problem = problem.without_start()  # whose part in the null space of A would stay
+        job = job._replace(problem=problem)
+    work = limits.WORK_BESIDE_STACKING
+    if undamped or not (job.stop.converged or job.stop.rule):
+        work = limits.MOST_WORK  # L then shapes the iterates themselves
+    elif hybrid:
+        work = limits.WORK_BESIDE_POLES * (
+            limits.FEW_DATA_GAIN if model.m <= limits.FEW_DATA else 1
+        )
+    form = standard_form(problem, work)
+    unfactored = problem.L is not None and form is None
+    if unfactored and undamped:
+        if rescue := _after_steps(job):
+            return rescue(job)
+        raise ValueError(
+            "with lam = 0, L must be a real matrix that is small or banded enough to factor. "
+            "Give lam a positive value or a rule."
+        )
+    warm = problem.data.x0 is not None and problem.L is None and problem.covariance is None
+    stacked = not (hybrid or undamped) and (unfactored or warm)
+
+    # The singular values of a transformed problem spread widely, so it always needs its basis.
+    dense = model.bare.entries == model.m * model.n and not model.rows.split
+    orthogonal = model.n <= limits.ALWAYS_ORTHOGONAL or dense or bool(form or problem.covariance)
+    rank = model.n if stacked else min(model.m, model.n)
+    most = limits.MOST_RULE_STEPS if hybrid or job.stop.rule else limits.MOST_STEPS
+    limit = min(limits.STEPS_FOR_EACH_RANK * rank + limits.SPARE_STEPS, most)
+    tuning = _tuning(job, limits.MOST_POLE_STEPS if hybrid and unfactored else limit, orthogonal)
+
+    run: Method
+    if hybrid and unfactored:
+        plan, run = RATIONAL, functools.partial(rational, tuning=tuning)
+    elif stacked:
+        plan, run = STACKED if unfactored else WARM, functools.partial(stacked_lsqr, tuning=tuning)
+    else:
+        run = functools.partial(hybrid_lsqr if hybrid else lsqr, tuning=tuning, form=form)
+        name = ("hybrid LSQR" if hybrid else "LSQR") + (" in standard form" if form else "")
+        plan = Plan(name, _why_steps(job))
+    return Route(plan, job, run, standard_for(job, form, tuning.reorthogonalize), _after_steps)
+
+
+RATIONAL = Plan("rational Krylov", "L is too large to factor, and a rule needs many values of lam.")
+STACKED = Plan("stacked LSQR", "L is too large to factor, so it stands below A.")
+WARM = Plan("stacked LSQR", "With lam I below A, the steps can start from x0.")
+
+
+def _why_steps(job: Job) -> str:
+    if job.method != "auto":
+        return "The call asks for it."
+    if job.settings.monitor.listens:
+        return "A callback needs steps."
+    if job.problem.model.bare.entries is None or job.problem.model.rows.split:
+        return "Only products with A are at hand."
+    return "A is too large to factorize quickly."
+
+
+def _gmres(job: Job) -> Route:
+    problem, model, selector = job.problem, job.problem.model, job.selectors[0]
+    asked = selector.rule or job.stop.rule
+    vectors = problem.count + (probes_for(model.m) if asked and asked.needs_traces else 0)
+    affordable = int(job.settings.basis_memory / (vectors * model.n * model.dtype.itemsize))
+    limit = max(limits.FEWEST_GMRES_STEPS, min(affordable, limits.MOST_GMRES_STEPS))
+    tuning, damped = _tuning(job, limit, True)._replace(costly=False), selector.lam != 0
+    method = hybrid_gmres if damped else gmres
+    run = functools.partial(method, tuning=tuning, restricted=job.method == "rrgmres")
+    form = (
+        standard_form(problem, limits.WORK_FOR_CHECK)
+        if model.has_adjoint and job.stop.converged
+        else None
+    )
+    plan = Plan(("hybrid " if damped else "") + job.method.upper(), _why_steps(job))
+    return Route(
+        plan, job, run, standard_for(job, form, model.n <= limits.ALWAYS_ORTHOGONAL), _after_steps
+    )
