@@ -16,7 +16,7 @@ import fastreg as fr
 from fastreg import _run
 from fastreg._pose.job import read_jobs, read_settings
 from fastreg._pose.problem import pose
-from fastreg._problem.terms import Power
+from fastreg._problem.losses.power import Power
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
 each_route = pytest.mark.parametrize("route", ROUTES)

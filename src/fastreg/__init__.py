@@ -11,18 +11,19 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from fastreg import linalg, operators, problems, rules, stopping
+from fastreg import linalg, misfits, operators, penalties, problems, rules, stopping
 from fastreg._config import show_config
 from fastreg._diagnostics.diagnose import Diagnostics, diagnose
 from fastreg._diagnostics.estimate import Estimate
 from fastreg._methods.direct.picard import Picard
 from fastreg._problem.monitor import State
-from fastreg._records.choice import Choice, History
+from fastreg._records.choice import Candidate, Choice, History
 from fastreg._records.result import Certificate, Plan, Result
 from fastreg._records.status import ConvergenceWarning, Status
 from fastreg._solvers.factorize import Factorization, factorize, tsvd
 from fastreg._solvers.gauss_newton import gauss_newton
 from fastreg._solvers.gmres import gmres, rrgmres
+from fastreg._solvers.invert import invert
 from fastreg._solvers.irls import irls
 from fastreg._solvers.lsqr import lsqr
 from fastreg._solvers.tikhonov import tikhonov
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Candidate",
     "Certificate",
     "Choice",
     "ConvergenceWarning",
@@ -51,10 +53,13 @@ __all__ = [
     "factorize",
     "gauss_newton",
     "gmres",
+    "invert",
     "irls",
     "linalg",
     "lsqr",
+    "misfits",
     "operators",
+    "penalties",
     "problems",
     "rrgmres",
     "rules",
@@ -68,6 +73,7 @@ __all__ = [
 
 # Pickles name a class by its module, so these must not depend on where the source keeps them.
 for _stored in (
+    Candidate,
     Certificate,
     Choice,
     ConvergenceWarning,

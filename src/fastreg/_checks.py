@@ -59,16 +59,42 @@ def function(name: str, value: object, *, optional: bool = True) -> None:
 
 def grid_shape(shape: object) -> tuple[int, ...]:
     sizes = tuple(shape) if np.iterable(shape) else (shape,)
-    if not 1 <= len(sizes) <= 3:
-        raise ValueError(f"shape must have 1, 2 or 3 entries, not {len(sizes)}")
+    if not sizes:
+        raise ValueError("shape must have at least one entry")
     return tuple(integer("shape", size) for size in sizes)
 
 
-def cell_spacing(spacing: object, axes: int) -> tuple[float, ...]:
-    steps = tuple(spacing) if np.iterable(spacing) else (spacing,) * axes
-    if len(steps) != axes:
-        raise ValueError(f"spacing must be one number or {axes}, not {len(steps)}")
-    return tuple(number("spacing", step, strict=True) for step in steps)
+def grid_axes(axes: object, count: int) -> tuple[int, ...]:
+    """Some of `count` axes, in the given order; all of them for None."""
+    if axes is None:
+        return tuple(range(count))
+    given = tuple(axes) if np.iterable(axes) else (axes,)
+    chosen = tuple(integer("axes", axis, -count, count - 1) % count for axis in given)
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise ValueError(f"axes must name at least one axis, and none twice; got {axes!r}")
+    return chosen
+
+
+def cell_spacing(spacing: object, sizes: tuple[int, ...]) -> tuple[float | Array, ...]:
+    """For each axis, one distance or those between all neighbours."""
+    steps = tuple(spacing) if np.iterable(spacing) else (spacing,) * len(sizes)
+    if len(sizes) == 1 and len(steps) > 1:
+        steps = (spacing,)
+    if len(steps) != len(sizes):
+        raise ValueError(f"spacing must be one number or {len(sizes)}, not {len(steps)}")
+    return tuple(map(_distances, steps, sizes))
+
+
+def _distances(step: object, size: int) -> float | Array:
+    if not np.iterable(step):
+        return number("spacing", step, strict=True)
+    distances = finite_array("spacing", step, real=True).astype(float)
+    if distances.shape != (size - 1,) or (distances <= 0).any():
+        raise ValueError(
+            f"spacing along an axis of {size} cells must be one number, or the {size - 1} positive "
+            "distances between neighbours: np.diff(positions)"
+        )
+    return distances
 
 
 def generator(rng: Seed) -> np.random.Generator:
@@ -171,6 +197,8 @@ def box(bounds: object, size: int) -> tuple[Array, Array] | None:
     """Lower and upper bounds as vectors, or None if nothing is bounded."""
     if bounds is None:
         return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # as SciPy's Bounds has
+        bounds = (bounds.lb, bounds.ub)
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise ValueError("bounds must be a pair (lower, upper)")
     sides = []

@@ -15,7 +15,8 @@ A : array_like, sparse matrix or operator, of shape (m, n)
     An operator is anything with ``shape``, ``matvec`` and ``rmatvec``.""",
     "b": """\
 b : array_like of shape (m,) or (m, k)
-    The data; k columns are k problems. Masked entries are left out.""",
+    The data; k columns are k problems. Masked entries are left out. If the operator has shapes
+    of its own, b may have that of its data, and x then has that of its unknowns.""",
     "rules": """\
 lam : float, str or rule
     A number (or one a column), a rule from `fastreg.rules`, or a rule's name: ``"auto"``,
@@ -57,7 +58,7 @@ rng : int or numpy.random.Generator
 bounds : (lower, upper), optional
     Scalars or vectors that x must lie between; None or an infinity means no bound.""",
     "variation": """\
-shape : int or sequence of 1 to 3 int
+shape : int or sequence of int
     The grid, with cells in C order.
 pairs : array_like of int, of shape (count, 2), optional
     The neighbouring cells of a mesh, in place of `shape`. TV is then the sum over these pairs.
@@ -68,6 +69,17 @@ spacing : float or array_like
     The distance that differences are divided by: one for all, for each axis or for each pair.
 beta : float
     Smooths each ``|d|`` to ``sqrt(d**2 + beta)``.""",
+    "terms": """\
+penalty : term, sequence of terms or "auto"
+    From `fastreg.penalties`. ``"auto"`` lets the data choose among the plain norm, sparsity, and
+    on a grid first and second differences and total variation.
+misfit : {"gaussian", "l1", "huber", "poisson"} or an object of `fastreg.misfits`
+    The measure of fit.""",
+    "cell_weights": """\
+cell_weights : array_like or "sensitivity", optional
+    Positive factors on the unknowns inside each term; a difference takes the mean over its cells.
+    ``"sensitivity"`` takes the norms of the columns of W A, over the largest, so that cells which
+    the data hardly see are not left empty for that reason.""",
     "convex_lam": """\
 lam : float, str or rule
     A number, ``"auto"`` (cross-validation) or ``"discrepancy"``; with ``p=2``, any rule.""",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 
 from fastreg._certify.examiner import Examiner, Verdict
@@ -11,75 +10,63 @@ from fastreg._certify.report import Answer, report
 from fastreg._certify.stationarity import Criterion
 from fastreg._maps.pools import one_pool
 from fastreg._methods.job import Ending, Job, Outcome
-from fastreg._methods.nonlinear.gauss_newton import Descent
-from fastreg._methods.nonlinear.linearization import Solved
+from fastreg._methods.nonlinear.linearization import Linearization, Solved
 from fastreg._plan.first import first_route
 from fastreg._plan.linear import after_null_space
-from fastreg._plan.nonlinear import linear_step, nonlinear_care, nonlinear_plan
+from fastreg._plan.nonlinear import descent_for, linear_step, nonlinear_care, nonlinear_plan
 from fastreg._plan.route import Planner, Route, unchecked
 from fastreg._problem.nonlinear import Nonlinear
 from fastreg._problem.problem import Problem, SharedNullSpace
 from fastreg._problem.settings import Settings
 from fastreg._records.result import Plan, Result
 from fastreg._rules.selectors import Fixed, Selector
-from fastreg._typing import DType
-from fastreg._warnings import warn
-
-IN_FORCE = 0.02  # the share of x0 that a penalty must take from it to be worth a warning
 
 
 def solve(jobs: list[Job], planner: Planner = first_route) -> Result:
     """The result for all columns of b, which the jobs share out."""
-    problem = jobs[0].problem
     with jobs[0].settings.monitor:
         found = [answer for job in jobs for answer in answers(job, planner)]
-    if len(jobs) > 1:
-        columns = [c for job in jobs for c in job.problem.data.columns]
+    return in_order(found, [job.problem for job in jobs])
+
+
+def in_order(found: list[Answer], problems: list[Problem]) -> Result:
+    """The result from the answers to these problems' columns."""
+    if len(problems) > 1:
+        columns = [c for problem in problems for c in problem.data.columns]
         found = [found[place] for place in sorted(range(len(found)), key=columns.__getitem__)]
-    return report(found, problem.data.single, problem.model.tally.products)
+    return report(found, problems[0].data.single, problems[0].model.tally.products)
 
 
-def solve_nonlinear(
-    problems: list[Nonlinear],
-    selectors: list[Selector],
-    method: str,
-    settings: Settings,
-    dtype: DType,
-    calls: Callable[[], tuple[int, int]],
-) -> Result:
-    """The same for Gauss-Newton, whose linear problems each take the whole of the above."""
+def descend(
+    problem: Nonlinear, selector: Selector, method: str, settings: Settings
+) -> tuple[Answer, Linearization]:
+    """The same for Gauss-Newton, whose linear problems each take the whole of the above.
+
+    It also gives the last of those.
+    """
 
     def solve_linear(
         problem: Problem, selector: Selector, accuracy: float = 0.0, checked: bool = True
     ) -> Solved:
         job, planner = linear_step(problem, selector, method, settings, accuracy)
         if not checked:
-            return Solved(unchecked(planner(job))[0], True)
+            return Solved(unchecked(job, planner)[0], True)
         (answer,) = answers(job, planner)
-        return Solved(answer.verdict.outcome, answer.verdict.passed)
+        return Solved(answer.verdict.outcome, answer.verdict.passed, answer.verdict.finding.value)
 
-    found, pulls = [], [0.0]
-    with settings.monitor:
-        for problem, selector in zip(problems, selectors):
-            criterion = Criterion(settings.rtol, selector.rule)
-            care = nonlinear_care(selector, method, solve_linear)
-            descent = Descent(problem, selector, settings, care, criterion.check)
-            verdict, advice = criterion.verdict(descent.run())
-            u, plan = verdict.outcome.x, nonlinear_plan(descent.here.model.bare)
-            x, size = problem.physical(u).astype(dtype), problem.solution_norm(u)
-            if problem.doubtful_prior and (lam := verdict.outcome.lam):
-                pulls.append(descent.here.unresolved(problem.start, lam, IN_FORCE / 2))
-            slope = problem.transform.slope(u)
-            found.append(
-                Answer(x, size, verdict, plan, False, advice, descent.survey.jacobian, slope)
-            )
-    if max(pulls) > IN_FORCE:
-        warn(
-            "With no prior and no L, the penalty pulls the model towards zero, but x0 is far from "
-            "zero. Pass prior=x0 to pull it towards x0, or prior=0 if zero is meant."
-        )
-    linear = problems[0].linear
-    return report(found, linear.data.single, linear.model.tally.products, calls())
+    criterion, care = (
+        Criterion(settings.rtol, selector.rule),
+        nonlinear_care(selector, method, solve_linear),
+    )
+    descent = descent_for(problem)(problem, selector, settings, care, criterion.check)
+    verdict, advice = criterion.verdict(descent.run())
+    u, survey, layout = verdict.outcome.x, descent.survey, problem.linear.layout
+    plan, slope = nonlinear_plan(problem, survey.here.model.bare), problem.transform.slope(u)
+    x, size = problem.presented(u), problem.solution_norm(u)
+    slope = None if slope is None else layout.unknowns(slope)
+    return Answer(
+        x, size, verdict, plan, False, advice, survey.jacobian, slope, layout
+    ), survey.here
 
 
 def answers(job: Job, planner: Planner = first_route) -> list[Answer]:
@@ -94,9 +81,10 @@ def answers(job: Job, planner: Planner = first_route) -> list[Answer]:
                 for c, outcome in enumerate(outcomes)
             ]
     except SharedNullSpace:
-        if (sturdier := after_null_space(route)) is None:
-            raise
-        return [_following(answer, route.plan) for answer in answers(job, sturdier)]
+        if (sturdier := after_null_space(route)) is not None:
+            return [_following(answer, route.plan) for answer in answers(job, sturdier)]
+        found = answers(job._replace(problem=replace(job.problem, shares=True)), planner)
+        return [answer.amended(shares=True) for answer in found]
     return [_conclude(route, c, verdict) for c, verdict in enumerate(verdicts)]
 
 
@@ -108,8 +96,7 @@ def _conclude(route: Route, c: int, verdict: Verdict) -> Answer:
         if job is not None and (sturdier := route.sturdier(job)) is not None:
             (answer,) = answers(job, sturdier)
             if job.ruled:
-                later = answer.verdict.outcome._replace(choice=outcome.choice)
-                answer = answer._replace(verdict=answer.verdict._replace(outcome=later))
+                answer = answer.amended(choice=outcome.choice)
             return _following(answer, route.plan)
     return Answer.of(route.job.problem, c, verdict, route.plan)
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from fastreg import _checks as checks
+from fastreg._checks import Array
 from fastreg._core import rays
 from fastreg._core.threads import threads_for
 from fastreg._maps.intake import Prepared, as_map
@@ -80,21 +81,28 @@ def ray_matrix(
 
 
 def difference(
-    shape: int | Sequence[int], order: int = 1, *, spacing: float | Sequence[float] = 1.0
+    shape: int | Sequence[int],
+    order: int = 1,
+    *,
+    axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[ArrayLike] | ArrayLike = 1.0,
 ) -> scipy.sparse.csr_array:
     """Differences between neighbouring cells of a grid, as a penalty matrix L.
 
-    The differences along each axis are stacked, the first axis on top. There are no rows for
-    the boundary, so order 1 leaves a constant free and order 2 whatever is linear along each axis.
+    The differences along each axis are stacked, the first axis on top. There are no rows for the
+    boundary, so along each axis the polynomials of a lower degree than `order` are left free.
 
     Parameters
     ----------
-    shape : int or sequence of 1 to 3 int
+    shape : int or sequence of int
         The grid, with cells in C order.
-    order : {0, 1, 2}
-        0 gives the identity.
-    spacing : float or one float an axis
-        The cell size; differences are divided by ``spacing**order``.
+    order : int
+        That of the derivative which the rows approximate. 0 gives the identity.
+    axes : int or sequence of int, optional
+        Those along which differences are taken. The default is all.
+    spacing : float, or one entry for each of `axes`
+        An entry is the size of the cells, or an array of the distances between neighbours. With
+        one axis, that array may stand alone.
 
     Examples
     --------
@@ -102,25 +110,40 @@ def difference(
     >>> fr.operators.difference(3).toarray()
     array([[-1.,  1.,  0.],
            [ 0., -1.,  1.]])
+    >>> fr.operators.difference(3, spacing=[1, 4]).toarray()
+    array([[-1.  ,  1.  ,  0.  ],
+           [ 0.  , -0.25,  0.25]])
     """
-    sizes = checks.grid_shape(shape)
-    order = checks.integer("order", order, 0, 2)
-    steps = checks.cell_spacing(spacing, len(sizes))
+    sizes, order = checks.grid_shape(shape), checks.integer("order", order, 0)
+    chosen = checks.grid_axes(axes, len(sizes))
+    steps = checks.cell_spacing(spacing, tuple(sizes[axis] for axis in chosen))
     eye = scipy.sparse.eye_array
     if order == 0:
         return eye(math.prod(sizes), format="csr")
-    if max(sizes) <= order:
-        raise ValueError(f"shape {sizes} has no axis long enough for order {order}")
     blocks = []
-    for axis, (size, step) in enumerate(zip(sizes, steps)):
-        if size > order:
-            stencil = np.diff(np.eye(order + 1), order)[:, 0] / step**order
-            line = scipy.sparse.diags_array(
-                list(stencil), offsets=range(order + 1), shape=(size - order, size)
-            )
+    for axis, step in zip(chosen, steps):
+        if sizes[axis] > order:
+            line = _derivative(np.broadcast_to(step, sizes[axis] - 1), order)
             inner = scipy.sparse.kron(line, eye(math.prod(sizes[axis + 1 :])), format="csr")
             blocks.append(scipy.sparse.kron(eye(math.prod(sizes[:axis])), inner, format="csr"))
+    if not blocks:
+        raise ValueError(f"shape {sizes} has no axis long enough for order {order}")
     return scipy.sparse.csr_array(scipy.sparse.vstack(blocks))
+
+
+def _derivative(distances: Array, order: int) -> scipy.sparse.dia_array:
+    """Newton's divided differences, times order factorial. Row k of the stencil is a diagonal."""
+    size, spans = len(distances) + 1, np.zeros(len(distances) + 1)
+    stencil = np.ones((1, size))
+    for k in range(1, order + 1):
+        spans = spans[:-1] + distances[k - 1 :]
+        later, earlier = (
+            np.pad(stencil[:, 1:], [(1, 0), (0, 0)]),
+            np.pad(stencil[:, :-1], [(0, 1), (0, 0)]),
+        )
+        stencil = (later - earlier) / (spans / k)
+    offsets, shape = range(order + 1), (size - order, size)
+    return scipy.sparse.diags_array(list(stencil), offsets=offsets, shape=shape)
 
 
 def pair_difference(pairs: ArrayLike, n: int) -> scipy.sparse.csr_array:

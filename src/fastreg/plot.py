@@ -16,8 +16,10 @@ from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._diagnostics.diagnose import Diagnostics
 from fastreg._methods.direct.picard import Picard
+from fastreg._pose.shapes import is_picture
 from fastreg._records.choice import Choice
 from fastreg._records.result import Result
+from fastreg.penalties import Penalty, Smoothness, Variation
 
 try:
     import matplotlib.pyplot as plt
@@ -31,6 +33,7 @@ __all__ = [
     "history",
     "image",
     "lcurve",
+    "penalties",
     "picard",
     "residual",
     "resolution",
@@ -189,7 +192,7 @@ def residual(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
     if values is None:
         raise ValueError("result has no residual: it was stored by an earlier release")
     ax, kind = _axes(ax), choice.noise_kind if isinstance(choice, Choice) else None
-    ax.plot(values.real, **{"linewidth": 0.8, **style})
+    ax.plot(values.real.ravel(), **{"linewidth": 0.8, **style})
     ax.axhline(0, color="0.4", linestyle=":")
     title = "Residual" if kind is None else f"Residual; the noise was found to be {kind}"
     ax.set(xlabel="datum", ylabel="weighted fit - data", title=title)
@@ -222,20 +225,64 @@ def solution(
 
 def image(
     result: Result | ArrayLike,
-    shape: Sequence[int],
+    shape: Sequence[int] | None = None,
     *,
     label: str = "x",
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Values on a grid, with a colour bar named `label`. Of a 3-D grid, the middle slice."""
-    x, sizes = _values(result), checks.grid_shape(shape)
-    if len(sizes) < 2 or np.prod(sizes) != x.size:
+    """Values on a grid, with a colour bar named `label`. Of a 3-D grid, the middle slice.
+
+    The default `shape` is that of x.
+    """
+    x = _values(result)
+    sizes = checks.grid_shape(x.shape if shape is None else shape)
+    if len(sizes) not in (2, 3) or np.prod(sizes) != x.size:
         raise ValueError(f"shape must have 2 or 3 axes and {x.size} cells, not {sizes}")
     ax, cells = _axes(ax), x.reshape(-1, *sizes[-2:])
     ax.figure.colorbar(ax.imshow(cells[len(cells) // 2], **style), ax=ax, label=label)
     ax.set(xlabel="column", ylabel="row")
     return ax
+
+
+def penalties(result: Result, *, ax: Sequence[Axes] | None = None, **style: Any) -> Array:
+    """The rough solutions of the penalties that were compared, side by side, the chosen first.
+
+    `ax` must have one axes for each that was tried, and those are returned.
+    """
+    choice = _single(result).choice
+    fared = choice.penalties if isinstance(choice, Choice) else ()
+    tried = [(each, _values(each.x)) for each in fared if each.x is not None]
+    if not tried:
+        raise ValueError("result holds no comparison: call invert with penalty='auto'")
+    if ax is None:
+        ax = plt.subplots(
+            1, len(tried), figsize=(3.2 * len(tried), 3.2), layout="constrained", sharey=True
+        )[1]
+    axes, chosen = np.ravel(np.array(ax, object)), tried[0][1]
+    if len(axes) < len(tried):
+        raise ValueError(f"ax must hold {len(tried)} axes for this result, not {len(axes)}")
+    for (each, x), place in zip(tried, axes):
+        if is_picture(x.shape):
+            cells = x.reshape(-1, *x.shape[-2:])
+            place.imshow(
+                cells[len(cells) // 2], **{"vmin": chosen.min(), "vmax": chosen.max(), **style}
+            )
+        else:
+            place.plot(x.ravel(), **style)
+        verdict = "chosen" if x is chosen else f"{each.score:.3g} behind"
+        place.set_title(f"{' + '.join(map(_name, each.penalty))}\n{verdict}")
+    return axes
+
+
+def _name(term: Penalty) -> str:
+    if isinstance(term, Variation):
+        name = "total variation"
+    elif isinstance(term, Smoothness):
+        name = f"differences of order {term.order}"
+    else:
+        name = {2.0: "plain norm", 1.0: "sparsity"}.get(term.q, f"L{term.q:g} norm")
+    return name if term.weight == 1 else f"{term.weight:.2g} {name}"
 
 
 def resolution(
@@ -261,12 +308,14 @@ def resolution(
 def summary(
     result: Result, shape: Sequence[int] | None = None, *, ax: Sequence[Axes] | None = None
 ) -> Array:
-    """The solution (an image, given `shape`), then the rule's curve, the L-curve and the history.
+    """The solution (an image, if on a grid), then the rule's curve, the L-curve and the history.
 
     Panels that the result has nothing for are left out. `ax` must have one axes for each panel,
     and those are returned. The residual is drawn below them, or in a further one of `ax`.
     """
     panels: list[Callable[..., object]] = [solution]
+    if shape is None and is_picture(_single(result).x.shape):
+        shape = result.x.shape
     if shape is not None:
         panels = [lambda result, ax: image(result, shape, ax=ax).set_title("Solution")]
     if isinstance(choice := _single(result).choice, Choice) and len(choice.grid):

@@ -15,10 +15,8 @@ import numpy as np
 from fastreg._checks import Array
 from fastreg._maps.maps import Map
 from fastreg._maps.rows import dot, norm
-from fastreg._problem.model import white_noise
+from fastreg._problem.model import power_norm
 from fastreg._problem.standard_form import StandardForm
-
-POWER_STEPS, POWER_MARGIN = 6, 1.5  # for ||P||, which is then short by far less than the margin
 
 
 class Compliance:
@@ -64,11 +62,7 @@ class Shaped(Compliance):
 
     @functools.cached_property
     def shape_norm(self) -> float:
-        vector, size = white_noise(1, self.n), 1.0
-        for _ in range(POWER_STEPS):
-            vector = self.shape(vector / (norm(vector[0]) or 1))
-            size = norm(vector[0])
-        return POWER_MARGIN * size
+        return power_norm(self.shape, self.n)
 
     def energy(self, gradient: Array) -> float:
         size = norm(gradient) or 1.0

@@ -1,16 +1,16 @@
 """The duality gap of a convex problem (Rockafellar, 1970).
 
-For the objective F(x) = f(A x - b) + sum of w g(K x) in a box, take any multipliers with
+For the objective F(x) = f(A x - b) + sum of w g(K x) in a box and on C x = d, take multipliers with
 
-    A^T y + sum of K^T u - s = 0,
+    A^T y + sum of K^T u + C^T nu - s = 0,
 
 where s is positive only at lower bounds and negative only at upper ones. Then F(x) - min F is at
 most the sum of the Fenchel-Young gaps of f and of each g, plus s times the distances to those
 bounds.
 
 A method's multipliers miss the equation by an imbalance. It is removed exactly, by a change of y
-along the null space of K and a solve with K for u; and all are then shrunk until those of the L1
-norms lie in their balls. That shrinking is set by the single worst entry, and so is often a hundred
+along the null space of one K and a solve with that K for its u; and all are then shrunk until the
+conjugates are finite. That shrinking is set by the single worst entry, and so is often a hundred
 times too cautious. Charging each entry with its own excess instead gives the estimated gap, which
 is only believed while the proven one is not far behind.
 """
@@ -31,11 +31,12 @@ from fastreg._certify.finding import (
     Standard,
 )
 from fastreg._checks import Array, plain
+from fastreg._maps.composite import unscaled
 from fastreg._maps.rows import TINY, dot, norm
 from fastreg._methods.witness import Dual, Duals
+from fastreg._problem.equality import NEARLY_MET
 from fastreg._problem.model import SIZE_PROBES, probed_norms, white_noise
 from fastreg._problem.objective import Objective
-from fastreg._problem.problem import SharedNullSpace
 from fastreg._problem.standard_form import StandardForm
 
 # Multipliers whose imbalance is below this share of its terms are exactly feasible for an A that
@@ -48,35 +49,31 @@ EXACT = 4  # rounding units of the data, within which a fit cannot be told from 
 
 
 class Repair:
-    """Removes the imbalance of multipliers through the first term, if that can be inverted."""
+    """Removes the imbalance of multipliers through one term, if that can be inverted."""
 
-    def __init__(self, objective: Objective, standard: Standard) -> None:
-        self.objective, self.term = objective, objective.terms[0]
-        self.factor = None if self.term.K.is_identity else standard.factor()
-        self.possible = self.term.K.is_identity or self.factor is not None
+    def __init__(self, objective: Objective, standard: Standard, index: int) -> None:
+        self.objective, self.index = objective, index
+        self.K, self.scales = unscaled(objective.terms[index].K)
+        self.factor = None if self.K.is_identity else standard.factor(self.K)
+        self.possible = self.K.is_identity or self.factor is not None
 
     @functools.cached_property
-    def free(self) -> tuple[Array, Array] | None:
-        """The null vectors of K and their orthonormal images, unless A does not see them either."""
+    def free(self) -> tuple[Array, Array]:
+        """The null vectors of K that A sees, and their orthonormal images."""
         assert self.factor is not None
-        try:
-            form = StandardForm(self.objective.model, self.factor)
-            return (form.free_x, form.free_u) if len(form.free_x) else None
-        except SharedNullSpace:
-            return None
+        form = StandardForm(self.objective.model, self.factor, shares=True)
+        return form.free_x, form.free_u
 
     def __call__(self, dual: Dual, imbalance: Array) -> tuple[Dual, Array]:
         """The new multipliers, and what rounding has left of their imbalance."""
-        y, (u, *others), s = dual
-        change = imbalance[None]
+        y, u, change = dual.y, list(dual.u), imbalance[None]
         if self.factor is not None:
-            if self.free is not None:
+            if len(self.free[0]):
                 turn = (self.free[0] @ imbalance) @ self.free[1]
                 y, imbalance = y - turn, imbalance - self.objective.adjoint(turn)
-            change = self.term.apply(
-                self.factor.solve(self.factor.solve_adjoint(imbalance[None]))[0]
-            )
-        return Dual(y, (u - change, *others), s), imbalance - self.term.adjoint(change)
+            change = self.K.forward(self.factor.solve(self.factor.solve_adjoint(imbalance[None])))
+        u[self.index] = u[self.index] - (change / self.scales).reshape(u[self.index].shape)
+        return dual._replace(y=y, u=tuple(u)), imbalance - self.K.adjoint(change)[0]
 
 
 class Gap:
@@ -84,26 +81,24 @@ class Gap:
 
     def __init__(self, duals: Duals, x: Array, lam: float) -> None:
         objective = self.objective = duals.objective
-        self.duals, self.x, self.rows, self.weights = (
-            duals,
-            x,
-            objective.model.rows,
-            objective.weights(lam),
-        )
+        self.duals, self.x = duals, x
+        self.rows, self.weights = objective.model.rows, objective.weights(lam)
         self.residual = plain(objective.residual(x), float)
         self.images = [term.apply(x) for term in objective.terms]
-        terms = zip(objective.terms, self.images, self.weights)
-        self.penalty = sum(weight * term.value_at(t) / term.weight for term, t, weight in terms)
+        self.penalty = objective.penalty_of(self.images, lam)
         self.value = objective.misfit_of(self.residual) + self.penalty
         self.size = self.value + objective.negligible or 1.0
         self.convex = all(
             term.loss.q >= 1 or not w for term, w in zip(objective.terms, self.weights)
         )
 
-    def finding(self, standard: Standard, repair: Repair) -> Finding:
+    def finding(self, standard: Standard, repairs: list[Repair]) -> Finding:
+        if not self.is_feasible():
+            misfits = self.residual * self.objective.b_unit
+            return Finding(GAP_BOUND, math.inf, self.rows.norm(misfits), misfits)
         proven, estimate = self.value, math.inf  # multipliers of zero prove that F >= 0
         for dual in self.duals.candidates:
-            for bound, guess in self.gaps(dual, repair, standard.tolerance):
+            for bound, guess in self.gaps(dual, repairs, standard.tolerance):
                 proven = min(proven, bound)
                 estimate = min(
                     estimate, guess if math.isinf(bound) else max(guess, bound / standard.guarantee)
@@ -116,7 +111,7 @@ class Gap:
         # What an error of one rounding unit in each datum does to the gap.
         rounding = objective.misfit_of(objective.model.epsilon * data) / self.size
         value, residual = max(gap, 0) / self.size + rounding, self.rows.norm(self.residual)
-        if value > standard.tolerance:
+        if value > standard.tolerance and not loss.noise:
             tamed = objective.problem.model.tamed
             value_tamed = objective.misfit_of(tamed(self.residual)) + self.penalty
             fit = (value_tamed / (objective.misfit_of(tamed(data)) or TINY)) ** (1 / loss.q)
@@ -124,7 +119,15 @@ class Gap:
                 kind, value, rounding = RESIDUAL, fit, fit
         return Finding(kind, value, residual * unit, self.residual * unit, rounding)
 
-    def gaps(self, dual: Dual, repair: Repair, tolerance: float) -> list[tuple[float, float]]:
+    def is_feasible(self) -> bool:
+        objective, equality = self.objective, self.objective.equality
+        allowed = max(NEARLY_MET, EXACT * objective.problem.epsilon)
+        met = equality is None or equality.violation(self.x, objective.offset) <= allowed
+        return met and math.isfinite(self.value)
+
+    def gaps(
+        self, dual: Dual, repairs: list[Repair], tolerance: float
+    ) -> list[tuple[float, float]]:
         """The proven and the estimated gap, for each way to make the multipliers feasible."""
         objective, (lower, upper) = self.objective, self.objective.box
         s = np.where(np.where(dual.s > 0, np.isfinite(lower), np.isfinite(upper)), dual.s, 0)
@@ -132,14 +135,18 @@ class Gap:
         imbalance = objective.adjoint(dual.y) - s
         for term, u in zip(objective.terms, dual.u):
             imbalance = imbalance + term.adjoint(u)
+        if objective.equality is not None and len(dual.nu):
+            imbalance = imbalance + dual.nu @ objective.equality.C
         gaps, model = [], objective.model
         if self.convex and model.samples_x and model.W is None and model.m == model.n:
             y = dual.y - imbalance / (1 if model.gain is None else model.gain[0])
             gaps.append(self.both(dual._replace(y=y), 0.0))
-        repairable = self.convex and repair.possible and self.weights[0] > 0
-        if repairable and not (gaps and gaps[0][0] <= tolerance * self.size):
-            mended, left = repair(dual, imbalance)
-            gaps.append(self.both(mended, dot(abs(left), abs(self.x))))
+        repairs = [repair for repair in repairs if repair.possible and self.weights[repair.index]]
+        repairable = self.convex and bool(repairs)
+        for repair in repairs if repairable else ():
+            if not (gaps and min(gaps)[0] <= tolerance * self.size):
+                mended, left = repair(dual, imbalance)
+                gaps.append(self.both(mended, dot(abs(left), abs(self.x))))
         # Only a factorization in double precision balances its multipliers to rounding.
         stored = model.bare.is_array or model.bare.row_span < math.inf or not model.length
         exact = model.epsilon < BALANCED and all(self.rows.gather(stored))
@@ -155,7 +162,7 @@ class Gap:
 
     def both(self, dual: Dual, cost: float) -> tuple[float, float]:
         objective = self.objective
-        excesses = self.rows.gather(objective.misfit.excess(dual.y[None]))
+        excesses = self.rows.gather(objective.misfit.excess(objective.problem.grouped(dual.y)))
         for term, u, weight in zip(objective.terms, dual.u, self.weights):
             excesses += [term.loss.excess(u) / weight] if weight else []
         estimate = self.fenchel_young(dual, 1.0) + cost
@@ -164,7 +171,10 @@ class Gap:
 
     def fenchel_young(self, dual: Dual, shrink: float) -> float:
         objective, box = self.objective, self.objective.box
-        gap = self.rows.add(objective.misfit.gap(self.residual[None], shrink * dual.y[None]))
+        residual, y = map(objective.problem.grouped, (self.residual, shrink * dual.y))
+        gap = self.rows.add(objective.misfit.gap(residual, y))
+        if (equality := objective.equality) is not None and len(dual.nu):
+            gap += abs(dot(dual.nu, equality.C @ self.x - equality.d))
         for term, t, u, weight in zip(objective.terms, self.images, dual.u, self.weights):
             if weight and term.loss.q >= 1:
                 gap += weight * term.loss.gap(t, u * (shrink / weight))
@@ -181,6 +191,8 @@ class Gap:
         typical = self.rows.norm(dual.y) / math.sqrt(model.m)  # so that a y of zero is no yardstick
         rows = abs(dual.y) + self.objective.problem.model.tamed(np.full(len(dual.y), typical))
         sizes = model.column_norms(rows) + abs(dual.s)
+        if self.objective.equality is not None and len(dual.nu):
+            sizes += abs(dual.nu) @ abs(self.objective.equality.C)
         for term, u in zip(self.objective.terms, dual.u):
             sizes += probed_norms(term.K.adjoint(white_noise(SIZE_PROBES, u.size) * u.ravel()))
         return abs(imbalance) / (sizes + TINY)

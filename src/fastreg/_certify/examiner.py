@@ -38,7 +38,7 @@ class Examiner:
         self.job, self.problem, self.standard = job, job.problem, standard
         self.passes: dict[int, tuple[Outcome, Finding]] = {}
         self.sketch: tuple[Array, Array] | None = None
-        self.repairs: dict[Objective, Repair] = {}
+        self.repairs: dict[Objective, list[Repair]] = {}
 
     def check(self, c: int, outcome: Outcome) -> float:
         """The certificate over its tolerance."""
@@ -144,7 +144,8 @@ class Examiner:
     def gap(self, c: int, outcome: Outcome, duals: Duals, thorough: bool) -> Finding:
         problem, objective = self.problem, duals.objective
         if objective not in self.repairs:
-            self.repairs[objective] = Repair(objective, self.standard)
+            indices = range(len(objective.terms))
+            self.repairs[objective] = [Repair(objective, self.standard, i) for i in indices]
 
         def at(z: Array) -> Finding:
             gap = Gap(duals, objective.box.clip(objective.scaled(z)), outcome.lam)

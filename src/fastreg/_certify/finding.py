@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from fastreg._checks import Array
 from fastreg._maps.factors import Factor
+from fastreg._maps.maps import Map
 from fastreg._methods.job import Outcome
 from fastreg._problem.standard_form import StandardForm
 
@@ -26,10 +27,8 @@ class Standard(NamedTuple):
     exact_fit: float = 0.0  # a relative residual that makes x a least-squares solution
     settles: bool = False  # whether an x as good as rounding allows will do, since rtol is not set
     form: StandardForm | None = None  # of a quadratic penalty
-    factor: Callable[[], Factor | None] = lambda: None  # of another penalty's first term
-    guarantee: float = (
-        1.0  # an estimated gap counts once the proven one is within this many tolerances
-    )
+    factor: Callable[[Map], Factor | None] = lambda K: None  # of a term of another penalty
+    guarantee: float = 1.0  # an estimated gap counts once the proven one is within this factor
     plain_residual: bool = False  # whether rtol is the relative residual, as for GMRES
     kept: int = 0  # vectors that a correcting solve may store
 

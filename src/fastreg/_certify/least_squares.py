@@ -33,8 +33,9 @@ from fastreg._maps.rows import TINY, norm, power_of_two
 from fastreg._methods.conjugate_gradients import ConjugateGradients
 from fastreg._methods.job import Outcome
 from fastreg._methods.witness import Factors, Point, Ritz
+from fastreg._problem.box import Box
 from fastreg._problem.model import SIZE_PROBES, probed_norms, white_noise
-from fastreg._problem.problem import Box, Problem
+from fastreg._problem.problem import Problem
 
 STRETCHES = (1.1, 1.3, 1.7)  # other units, none a power of two, so that every product rounds anew
 TRUSTED = 0.01  # the condition number times the rounding unit, up to which a step has some digits

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,19 @@ from fastreg._certify.examiner import Verdict
 from fastreg._certify.finding import DRIFT
 from fastreg._checks import Array
 from fastreg._methods.job import Ending
+from fastreg._problem.layout import Layout
 from fastreg._problem.problem import Problem
 from fastreg._records.result import Certificate, Plan, Result
 from fastreg._records.status import GOOD, ConvergenceWarning, Status
 from fastreg._typing import MatrixLike
 from fastreg._warnings import warn
+from fastreg.misfits import Misfit
+from fastreg.penalties import Penalty
+
+SHARED = (
+    "A and the penalty share a null space, so many x are equally good. This is the one nearest "
+    "the prior."
+)
 
 
 class Answer(NamedTuple):
@@ -29,13 +37,26 @@ class Answer(NamedTuple):
     advice: str = ""  # for a method that stagnates, in place of the general one
     jacobian: MatrixLike | None = None
     transform_slope: Array | None = None
+    layout: Layout = Layout()
+    penalty: tuple[Penalty, ...] | None = None
+    misfit: Misfit | None = None
 
     @classmethod
     def of(cls, problem: Problem, c: int, verdict: Verdict, plan: Plan) -> Answer:
         outcome = verdict.outcome
         size = outcome.solution_norm
         size = problem.solution_norm(outcome.x) if size is None else size
-        return cls(problem.solution(outcome.x, c), size, verdict, plan, problem.dtype.char in "fF")
+        x = problem.layout.unknowns(problem.solution(outcome.x, c))
+        return cls(x, size, verdict, plan, problem.dtype.char in "fF", layout=problem.layout)
+
+    @property
+    def residual(self) -> Array:
+        return self.layout.data(self.verdict.finding.residual)
+
+    def amended(self, **changes: Any) -> Answer:
+        """The same, with these fields of its outcome changed."""
+        outcome = self.verdict.outcome._replace(**changes)
+        return self._replace(verdict=self.verdict._replace(outcome=outcome))
 
 
 def report(
@@ -54,13 +75,13 @@ def report(
     outcomes = [each.verdict.outcome for each in answers]
     residuals = [each.verdict.finding.residual_norm for each in answers]
     choices = tuple(each.choice for each in outcomes if each.choice is not None)
+    penalties = tuple(each.penalty for each in answers if each.penalty is not None)
+    misfits = tuple(each.misfit for each in answers if each.misfit is not None)
     return Result(
         x=answer.x if single else np.stack([each.x for each in answers], axis=-1),
         lam=outcome.lam if single else np.array([each.lam for each in outcomes]),
         iterations=outcome.steps if single else np.array([each.steps for each in outcomes]),
-        residual=finding.residual
-        if single
-        else np.stack([each.verdict.finding.residual for each in answers], axis=-1),
+        residual=answer.residual if single else np.stack([each.residual for each in answers], -1),
         residual_norm=residuals[0] if single else np.array(residuals),
         solution_norm=answer.solution_norm
         if single
@@ -76,6 +97,8 @@ def report(
         forward_calls=None if calls is None else calls[0],
         jacobian_calls=None if calls is None else calls[1],
         transform_slope=answer.transform_slope,
+        penalty=answer.penalty if single else penalties or None,
+        misfit=answer.misfit if single else misfits or None,
     )
 
 
@@ -103,7 +126,7 @@ def ending(answer: Answer) -> tuple[Status, str]:
     status, told = _success(answer) if passed else _failure(answer)
     if passed and choice is not None and choice.status is not Status.CONVERGED:
         status = choice.status
-    return status, f"{said} {told}".strip()
+    return status, " ".join(filter(None, [said, told, SHARED * outcome.shares]))
 
 
 def _success(answer: Answer) -> tuple[Status, str]:

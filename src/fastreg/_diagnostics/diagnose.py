@@ -90,7 +90,7 @@ class Diagnostics:
 
     @functools.cached_property
     def _data(self) -> Expansion:
-        return Expansion(linear.decompose(self._assembled), self._assembled, 0)
+        return Expansion(linear.decompose_anyway(self._assembled), self._assembled, 0)
 
     @property
     def _filters(self) -> Array:
@@ -288,7 +288,7 @@ def diagnose(
     """
     residual_norm = None
     if isinstance(A, Result):
-        if A.jacobian is None or A.x.ndim > 1 or b is not None:
+        if A.jacobian is None or isinstance(A.history, tuple) or b is not None:
             raise ValueError(
                 "A as a result must come from gauss_newton on one vector, and takes no b. "
                 "For a linear problem, pass the matrix and result.lam."
@@ -297,7 +297,7 @@ def diagnose(
             noise_norm = A.choice.noise_norm
         residual_norm = float(np.max(A.residual_norm))
         if A.transform_slope is not None:
-            L = _linearized(L, A.transform_slope)
+            L = _linearized(L, A.transform_slope.ravel())
         lam = A.lam if lam is None and k is None else lam
         A = A.jacobian
     if (lam is None) == (k is None):
@@ -318,6 +318,8 @@ def diagnose(
     )
     if len(problems) > 1 or (problem := problems[0]).count > 1:
         raise ValueError("b must be one vector here")
+    if problem.layout.paired_x:
+        raise TypeError("diagnose needs an A that is linear over the complex numbers, or a real x")
     source = read_lam(lam, problem, 1)[0] if k is None else read_k(k, problem, 1)[0]
     if b is None and isinstance(source, ByRule | StepRule):
         raise ValueError("a rule for lam or k needs the data: give b")

@@ -14,6 +14,7 @@ from fastreg._problem.model import Model
 from fastreg._problem.problem import Problem
 
 NO_POSTERIOR = "a posterior covariance needs lam > 0, or lam = 0 with A of full column rank"
+UNBOUNDED = "the posterior covariance is infinite along the null space that A and L share"
 
 
 class Exact:
@@ -78,6 +79,9 @@ class Spectral(Exact):
         if not lam and self.trace < len(self.left):
             raise ValueError(NO_POSTERIOR)
 
+        if parts.shares:
+            raise ValueError(UNBOUNDED)
+
         def square(root: Array) -> Array:
             return _square(self.lifted(root), diagonal)
 
@@ -99,6 +103,7 @@ class Pivoted(Exact):
         factors = StackedQR(A, problem.penalty.dense(), lam, problem.rank_epsilon)
         kept, whole, root = factors.kept, factors.whole, self.lifted(factors.inverse_root())
         top = np.zeros((len(A), 0)) if kept is None else kept.Q[np.argsort(kept.rows)[: len(A)]]
+        self.shares = factors.shares
         self.U, triangle = np.linalg.qr(top)
         self.left = root @ triangle.conj().T
         self.trace = float((abs(top) ** 2).sum()) if lam else float(top.shape[1])
@@ -107,6 +112,8 @@ class Pivoted(Exact):
     def posterior(self, *, diagonal: bool = False) -> Array:
         if self.root.shape[1] < self.model.n:
             raise ValueError(NO_POSTERIOR)
+        if self.shares:
+            raise ValueError(UNBOUNDED)
         return _square(self.root, diagonal)
 
 

@@ -12,11 +12,18 @@ from fastreg._checks import Array
 from fastreg._maps.maps import Functions, Map, Tally
 from fastreg._typing import DType
 
+REAL_LINEAR = 1e-5  # the real part of a dot test that is off by less is matched beyond chance
 SAME_PRODUCT = 1e-4  # matmat and matvec may differ by this much, as they do in single precision
 
 
 class Foreign(Functions):
-    """Anything with `shape` and `matvec`, and with `rmatvec` where the adjoint is needed."""
+    """Anything with `shape` and `matvec`, and with `rmatvec` where the adjoint is needed.
+
+    The dot test finds out whether a complex one is linear only over the reals, and whether its
+    unknowns are real, as those of a real Fourier transform are.
+    """
+
+    real_linear = real_x = False
 
     def __init__(self, name: str, operator: Any, shape: tuple[int, int]) -> None:
         self.name, self.operator, self.shape = name, operator, shape
@@ -41,7 +48,7 @@ class Foreign(Functions):
         return other
 
     def apply(self, x: Array) -> Array:
-        return self._products("matvec", "matmat", x, self.shape[0])
+        return self._products("matvec", "matmat", x.real if self.real_x else x, self.shape[0])
 
     def apply_adjoint(self, y: Array) -> Array:
         try:
@@ -61,18 +68,27 @@ class Foreign(Functions):
         """The relative failure of <A x, y> = <x, A^H y> for random x and y."""
         rng = np.random.default_rng(0)
         y, x = (rng.standard_normal((1, size)).astype(self.dtype) for size in self.shape)
-        ax, ay = self.forward(x), self.adjoint(y)
+        if is_complex := self.dtype.kind == "c":
+            y.imag, x.imag = (rng.standard_normal(size) for size in self.shape)
+        ay = self.adjoint(y)
+        self.real_x = bool(is_complex and ay.any() and not ay.imag.any())
+        x = x.real if self.real_x else x
+        ax = self.forward(x)
         typical = max(np.abs(ax).sum() / self.shape[0] ** 0.5, np.abs(ay).sum() / x.size**0.5)
-        return float(abs(np.vdot(y, ax) - np.vdot(ay, x)) / typical) if typical else 0.0
+        miss = complex(np.vdot(y, ax) - np.vdot(ay, x)) / float(typical or 1)
+        self.real_linear = self.real_x or abs(miss.real) < REAL_LINEAR < SAME_PRODUCT < abs(
+            miss.imag
+        )
+        return abs(miss.real if self.real_linear else miss)
 
     def _products(self, single: str, several: str, block: Array, size: int) -> Array:
         if len(block) > 1 and several not in self.takes_blocks:
-            self.takes_blocks[several] = self._agree(single, several, block.shape[1], size)
+            self.takes_blocks[several] = self._agree(single, several, block, size)
         if len(block) > 1 and self.takes_blocks[several]:
             return self._call(several, block.T, size)
         return np.vstack([self._call(single, vector, size) for vector in block])
 
-    def _agree(self, single: str, several: str, length: int, size: int) -> bool:
+    def _agree(self, single: str, several: str, like: Array, size: int) -> bool:
         """Whether the product with a block is that with its vectors.
 
         SciPy invents a matmat from any matvec. That goes wrong if the matvec mistakes a column
@@ -80,7 +96,7 @@ class Foreign(Functions):
         """
         if not hasattr(self.operator, several):
             return False
-        pair = np.random.default_rng(0).standard_normal((2, length)).astype(self.dtype)
+        pair = np.random.default_rng(0).standard_normal((2, like.shape[1])).astype(like.dtype)
         alone = self._call(single, pair[0], size)[0]
         try:
             together = self._call(several, pair.T, size)[0]

@@ -201,7 +201,7 @@ class Stack(Map):
     def __init__(self, top: Map, bottom: Map) -> None:
         self.top, self.bottom, self.dtype = top, bottom, top.dtype
         self.shape = (top.shape[0] + bottom.shape[0], top.shape[1])
-        self.entries = top.entries
+        self.entries = None if bottom.entries is None else top.entries
 
     def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
         m = self.top.shape[0]
@@ -244,7 +244,7 @@ class Identity(Map):
             z[:] = y if gain is None else gain * y
 
     def astype(self, dtype: DType) -> Map:
-        return Identity(self.shape[0], dtype)
+        return self if dtype == self.dtype else Identity(self.shape[0], dtype)
 
     @property
     def row_span(self) -> float:

@@ -67,6 +67,7 @@ class Outcome(NamedTuple):
     improving: bool = True  # whether more steps promise to help
     solution_norm: float | None = None  # where x alone does not give it
     note: str = ""  # what it did, where that is not a number of steps
+    shares: bool = False  # whether other x are as good, of which this is the nearest to the prior
 
 
 # Checks the outcome for one of the problems, and returns its certificate over its tolerance.

@@ -8,6 +8,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from fastreg._checks import Array
 from fastreg._problem.objective import Objective
 
@@ -64,7 +66,7 @@ class Factors:
 
 
 class Dual(NamedTuple):
-    """Multipliers with A^T y + sum of weight * K^T u - s close to zero.
+    """Multipliers with A^T y + sum of weight * K^T u + C^T nu - s close to zero.
 
     y and each u are near the gradients of their losses. s is positive where a lower bound holds x,
     and negative where an upper one does.
@@ -73,6 +75,7 @@ class Dual(NamedTuple):
     y: Array
     u: tuple[Array, ...]
     s: Array
+    nu: Array = np.zeros(0)
 
 
 class Duals(NamedTuple):

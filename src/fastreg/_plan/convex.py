@@ -5,13 +5,19 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
+import numpy as np
+
+from fastreg._checks import Array
+from fastreg._maps.composite import unscaled
 from fastreg._maps.grid import GridGradient
 from fastreg._methods.convex.active_set import DenseFaces, Faces
+from fastreg._methods.convex.blocks import Block, GridBlock
 from fastreg._methods.convex.factored import BandedEquations, DenseEquations, OrthogonalEquations
 from fastreg._methods.convex.minimize import minimize
 from fastreg._methods.convex.normal_equations import NormalEquations
-from fastreg._methods.convex.primal_dual import Differences, GridDifferences, PrimalDual
+from fastreg._methods.convex.primal_dual import PrimalDual
 from fastreg._methods.convex.reweighted import Reweighted
 from fastreg._methods.convex.solver import Effort
 from fastreg._methods.convex.state import ConvexMethod
@@ -37,14 +43,21 @@ from fastreg._plan.route import (
 from fastreg._problem.objective import Objective
 from fastreg._problem.problem import Problem
 from fastreg._problem.settings import Settings
-from fastreg._problem.terms import Power
+from fastreg._problem.standard_form import unseen_vectors
+from fastreg._problem.terms import Term
 from fastreg._records.result import Plan
 from fastreg._rules.automatic import Auto
 from fastreg._rules.selectors import ByRule
 
+KERNEL_AXES = 3  # the most that the compiled steps take
+
 
 def convex_route(job: Job) -> Route:
-    return _bounded(job) if job.problem.is_quadratic else _convex(job)
+    return _bounded(job) if _is_bounded_squares(job.problem) else _convex(job)
+
+
+def _is_bounded_squares(problem: Problem) -> bool:
+    return problem.is_quadratic and problem.equality is None
 
 
 def _is_array(problem: Problem) -> bool:
@@ -75,11 +88,22 @@ def _route(
         probes=probes_for(model.m),
         folds=next(count for most, count in limits.FITTED_FOLDS if model.m < most),
     )
+    factor = functools.cache(lambda K: factor_of(K, limits.WORK_FOR_CHECK))
+
+    @functools.cache
+    def unseen() -> Array:
+        """The null space that all parts share, as far as one term's can be had."""
+        maps, nothing = [unscaled(term.K)[0] for term in problem.terms], np.zeros((0, model.n))
+        if any(K.is_identity for K in maps):
+            return nothing
+        known = next(filter(None, map(factor, maps)), None)
+        return nothing if known is None else unseen_vectors(problem, known.null_vectors())
+
     form = None
-    if problem.is_quadratic and rescue is not None and job.selectors[0].lam != 0:
-        form = standard_form(problem, limits.WORK_FOR_CHECK)
+    if _is_bounded_squares(problem) and rescue and job.selectors[0].lam != 0 and not len(unseen()):
+        form = standard_form(replace(problem, shares=True), limits.WORK_FOR_CHECK)
     standard = standard_for(job, form, small)._replace(
-        factor=functools.cache(lambda: factor_of(problem.terms[0].K, limits.WORK_FOR_CHECK)),
+        factor=factor,
         guarantee=limits.SMALL_GUARANTEE if small else limits.LARGE_GUARANTEE,
     )
 
@@ -87,7 +111,7 @@ def _route(
         return rescue if small else widened(job, convex_route)
 
     run = functools.partial(
-        minimize, method=method, effort=effort, guide=functools.partial(_guide, job)
+        minimize, method=method, effort=effort, guide=functools.partial(_guide, job), unseen=unseen
     )
     return Route(plan, job, run, standard, sturdier)
 
@@ -99,7 +123,7 @@ def _guide(job: Job, problem: Problem, rule: Auto) -> list[Outcome]:
     )
     automatic = (ByRule(rule),) * problem.count
     return unchecked(
-        linear_route(Job(problem.without_start(), automatic, job.method, settings=quiet))
+        Job(problem.without_start(), automatic, job.method, settings=quiet), linear_route
     )
 
 
@@ -120,17 +144,18 @@ def _dense_faces(job: Job, reason: str = "It ends in finitely many steps.") -> R
 
 def _convex(job: Job) -> Route:
     problem, model, rtol = job.problem, job.problem.model, job.settings.rtol
-    first, *others = problem.terms
     narrow = all(
         term.K.row_span <= limits.NARROW and term.components == 1 for term in problem.terms
     )
-    whole = model.W is None and not model.rows.split
+    whole = model.W is None and not (
+        model.rows.split or problem.equality or problem.layout.paired_b
+    )
     if model.n > limits.DENSE_NEWTON and narrow and whole and model.bare.row_span <= limits.NARROW:
         plan = Plan("reweighted Newton with banded Cholesky", "A and the penalty are banded.")
         return _factored(job._replace(problem=problem.widened()), plan, BandedEquations)
 
     # A picture's variation is well enough conditioned for first-order steps; a line's is not.
-    variation = first.longest is not None and not others
+    variation = any(term.longest is not None for term in problem.terms)
     most = (
         limits.DENSE_NEWTON_IF_TIGHT
         if rtol is not None and rtol < limits.TIGHT
@@ -141,16 +166,34 @@ def _convex(job: Job) -> Route:
     if model.n <= most and model.m * model.n <= limits.LARGEST_NEWTON:
         return _dense_newton(job, "The problem is small enough to factor at each step.")
 
-    if variation and first.loss == Power(1) and job.selectors[0].lam != 0:
-        plan = Plan("primal-dual", "Exact total variation of this size needs cheap steps.")
-        kind = GridDifferences if isinstance(first.K, GridGradient) else Differences
-        steps = functools.partial(PrimalDual, differences=kind)
-        return _route(
-            job, plan, steps, limits.FIRST_ORDER_STEPS, limits.FIRST_ORDER_TRIAL, _dense_newton
-        )
+    if _suits_first_order(problem) and job.selectors[0].lam != 0:
+        return first_order(job, limits.FIRST_ORDER_STEPS)
     plan = Plan("reweighted Newton with CG", "A factorization for each step would cost more.")
     method = functools.partial(Reweighted, equations=NormalEquations)
     return _route(job, plan, method, limits.NEWTON_STEPS, limits.TRUNCATED_TRIAL, _dense_newton)
+
+
+def first_order(job: Job, limit: int) -> Route:
+    plan = Plan("primal-dual", "Exact total variation of this size needs cheap steps.")
+    steps = functools.partial(PrimalDual, block=_block)
+    return _route(job, plan, steps, limit, limits.FIRST_ORDER_TRIAL, _dense_newton)
+
+
+def _suits_first_order(problem: Problem) -> bool:
+    """Those steps keep no rates of counts positive, unless a bound at zero does it for them."""
+    misfit, box = problem.misfit, problem.box
+    if misfit.noise and (box is None or (box.lower < 0).any()):
+        return False
+    if problem.layout.paired_b and not misfit.is_squares:
+        return False
+    losses = [misfit, *(term.loss for term in problem.terms)]
+    exact = any(term.is_variation for term in problem.terms)
+    return exact and all(loss.has_conjugate_step for loss in losses)
+
+
+def _block(term: Term) -> Block:
+    compiled = isinstance(term.K, GridGradient) and len(term.K.grid) <= KERNEL_AXES
+    return GridBlock(term) if compiled and term.is_variation else Block(term)
 
 
 def _factored(job: Job, plan: Plan, equations: type[NormalEquations]) -> Route:

@@ -3,13 +3,33 @@
 from __future__ import annotations
 
 from fastreg._methods.job import Job
-from fastreg._plan.convex import convex_route
+from fastreg._plan import limits
+from fastreg._plan.convex import convex_route, first_order
 from fastreg._plan.linear import linear_route
 from fastreg._plan.route import (
     Route,
 )
+from fastreg._problem.problem import Problem
+from fastreg._problem.settings import Settings
+from fastreg._rules.selectors import Selector
 
 
 def first_route(job: Job) -> Route:
-    problem = job.problem
-    return linear_route(job) if problem.is_quadratic and problem.box is None else convex_route(job)
+    return linear_route(job) if job.problem.is_linear else convex_route(job)
+
+
+def pilot_job(problem: Problem, selector: Selector, outer: Settings) -> Job:
+    """A solve that only serves a decision. It needs no factorization's accuracy."""
+    rtol = limits.GUIDE_RTOL if problem.is_linear else limits.PILOT_RTOL
+    settings = Settings(rtol=rtol, rng=outer.rng, monitor=outer.monitor.muted())
+    small = problem.model.n <= limits.MOST_FACTORED_PILOT
+    return Job(problem, (selector,), "auto" if small else "krylov", settings=settings)
+
+
+def trial_route(job: Job) -> Route:
+    """For one rough solve with an L1 term, where only the size of the term matters."""
+    return (
+        convex_route(job)
+        if job.problem.model.n <= limits.DENSE_NEWTON
+        else first_order(job, limits.PILOT_STEPS)
+    )

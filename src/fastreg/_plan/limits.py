@@ -6,7 +6,8 @@ import math
 import os
 
 from fastreg._checks import BLAS_LIMIT
-from fastreg._maps.factors import Factor, banded_factor
+from fastreg._maps.composite import ChannelFactor, Channels
+from fastreg._maps.factors import MOST_FREE, Factor, banded_factor
 from fastreg._maps.grid import CosineFactor, GridGradient
 from fastreg._maps.maps import Map
 from fastreg._methods.convex.validation import FOLDS
@@ -31,6 +32,7 @@ LARGEST_WIDENED = 2e8  # entries of a matrix in single precision that may be cop
 WORK_BESIDE_STACKING, WORK_BESIDE_POLES, WORK_FOR_CHECK, MOST_WORK = 3e6, 2e7, 3e8, 1e11
 WORK_FOR_EACH_ROW = 10  # a narrow band is worth factoring at any length
 FEW_DATA, FEW_DATA_GAIN = 1500, 50  # the standard form needs no more steps than there are data
+MOST_ROWS_READ, COLUMN_PROBES = 2048, 512  # for an operator's column norms: exact, or to 3 %
 MOST_ASSEMBLED = 4096  # columns of an operator L that are worth a product each
 
 ALWAYS_ORTHOGONAL = 1024  # unknowns up to which a stored basis costs less than the steps it saves
@@ -59,9 +61,13 @@ BUDGET, BUDGET_FOR_EACH_UNKNOWN = 4000, 10
 # could take over, the proof is never off by more than a digit. Beyond, it costs too many steps.
 SMALL_GUARANTEE, LARGE_GUARANTEE = 10, 100
 GUIDE_RTOL = 0.01  # for a linear solve of which only lam and the residual norm are wanted
+# The solves that compare penalties: their gap, their first-order steps, and the unknowns up to
+# which they are factored.
+PILOT_RTOL, PILOT_STEPS, MOST_FACTORED_PILOT = 2e-3, 400, 300
 FITTED_FOLDS = ((2000, FOLDS), (3500, 2), (math.inf, 1))  # by data: some 700 left out are enough
 
 MOST_DAMPED = 300  # unknowns of a nonlinear problem for which several factorizations are cheap
+NONLINEAR_GAP = 1e-4  # of a convex step, which must resolve gains of a hundredth of the objective
 SOLVE_PRODUCTS = 16  # that even a short Krylov solve takes, with its check
 
 
@@ -145,6 +151,8 @@ def probes_for(m: int) -> int:
 def factor_of(L: Map, most_work: float) -> Factor | None:
     if isinstance(L, GridGradient):
         return CosineFactor(L)
+    if isinstance(L, Channels) and len(L.cells) <= MOST_FREE:
+        return (base := factor_of(L.base, most_work)) and ChannelFactor(L, base)
     if L.entries is None and L.shape[1] > MOST_ASSEMBLED:
         return None
     return banded_factor(L, max(most_work, WORK_FOR_EACH_ROW * L.shape[0]))
@@ -152,4 +160,4 @@ def factor_of(L: Map, most_work: float) -> Factor | None:
 
 def standard_form(problem: Problem, most_work: float) -> StandardForm | None:
     factor = None if problem.L is None else factor_of(problem.L, most_work)
-    return None if factor is None else StandardForm(problem.model, factor)
+    return None if factor is None else StandardForm(problem.model, factor, problem.shares)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from fastreg._methods.direct.decomposition import Decomposition
-from fastreg._methods.direct.equilibration import share_null_space
+from fastreg._methods.direct.equilibration import shared_null_space
 from fastreg._methods.direct.expansion import Expansion
 from fastreg._methods.direct.householder import householder
 from fastreg._methods.direct.svd import EPS
@@ -34,7 +34,7 @@ from fastreg._plan.route import (
     tolerance_for,
     widened,
 )
-from fastreg._problem.problem import Problem
+from fastreg._problem.problem import Problem, SharedNullSpace
 from fastreg._records.result import Plan
 
 
@@ -51,21 +51,27 @@ def linear_route(job: Job) -> Route:
 
 
 def after_null_space(route: Route) -> Planner | None:
-    """A method that judges rank in the caller's units can see a shared null space that is none."""
-    problem = route.job.problem
-    if route.sturdier is no_sturdier:
+    """A method that judges rank in the caller's units can see a shared null space that is none.
+
+    This gives one that is not misled, or None if that null space is to be believed.
+    """
+    problem, job = route.job.problem, route.job
+    if route.sturdier is no_sturdier or not job.stop.converged or problem.model.rows.split:
         return None
-    if not (problem.model.is_assembled or can_rescue(problem)) or problem.model.rows.split:
+    if not (problem.model.is_assembled or can_rescue(problem)):
         return None
-    problem = problem.assembled()
-    if share_null_space(problem.model.dense(), problem.penalty.dense(), problem.epsilon):
+    was_assembled, problem = problem.model.is_assembled, problem.assembled()
+    A, L = problem.model.dense(), problem.penalty.dense()
+    if not was_assembled and shared_null_space(A, L, problem.epsilon).size:
         return None
-    if route.job.selectors[0].rule is None:
+    if job.selectors[0].rule is None:
         return pivoted
-    return None if problem.epsilon == EPS else functools.partial(spectral, epsilon=EPS)
+    return None if problem.epsilon == EPS else _finer_spectral
 
 
-# Least squares by a factorization
+def _finer_spectral(job: Job) -> Route:
+    """Single-precision entries taken as exact. A null space that is still shared is believed."""
+    return spectral(job._replace(problem=replace(job.problem, shares=True)), epsilon=EPS)
 
 
 def for_spectrum(problem: Problem, *, copy: bool = False) -> Problem:
@@ -76,6 +82,14 @@ def for_spectrum(problem: Problem, *, copy: bool = False) -> Problem:
 def decompose(problem: Problem, epsilon: float | None = None) -> Decomposition:
     """The SVD or GSVD of an assembled problem."""
     return Decomposition.of(problem, epsilon, problem.model.n <= limits.MOST_GRADED)
+
+
+def decompose_anyway(problem: Problem) -> Decomposition:
+    """The same where no other method could follow."""
+    try:
+        return decompose(problem)
+    except SharedNullSpace:
+        return decompose(replace(problem, shares=True))
 
 
 def filtering(
@@ -143,7 +157,8 @@ def _tuning(job: Job, limit: int, reorthogonalize: bool) -> Tuning:
 def _lsqr(job: Job) -> Route:
     problem, model, selector = job.problem, job.problem.model, job.selectors[0]
     hybrid, undamped = selector.rule is not None, selector.lam == 0
-    if undamped and job.stop.converged and (job.method != "lsqr" or model.m < model.n):
+    least_norm = undamped and (job.method != "lsqr" or model.m < model.n)
+    if job.stop.converged and (least_norm or problem.shares):
         problem = problem.without_start()  # whose part in the null space of A would stay
         job = job._replace(problem=problem)
     work = limits.WORK_BESIDE_STACKING

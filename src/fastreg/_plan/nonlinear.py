@@ -7,6 +7,8 @@ import numpy as np
 from fastreg._maps.maps import Map
 from fastreg._maps.matrices import Dense
 from fastreg._methods.job import Job
+from fastreg._methods.nonlinear.composite import Composite
+from fastreg._methods.nonlinear.gauss_newton import Descent
 from fastreg._methods.nonlinear.linearization import LinearSolver
 from fastreg._methods.nonlinear.survey import Care
 from fastreg._plan import limits
@@ -20,13 +22,20 @@ from fastreg._plan.route import (
     GIVEN_LAM_RTOL,
     Planner,
 )
+from fastreg._problem.nonlinear import Nonlinear
 from fastreg._problem.problem import Problem
 from fastreg._problem.settings import Settings
 from fastreg._records.result import Plan
 from fastreg._rules.selectors import Selector
 
 
-def nonlinear_plan(jacobian: Map) -> Plan:
+def descent_for(problem: Nonlinear) -> type[Descent | Composite]:
+    return Descent if problem.linear.is_quadratic else Composite
+
+
+def nonlinear_plan(problem: Nonlinear, jacobian: Map) -> Plan:
+    if not problem.linear.is_quadratic:
+        return Plan("Gauss-Newton with convex steps", "The losses are not all squares.")
     if _can_damp(jacobian):
         return Plan(
             "Levenberg-Marquardt", "The Jacobian is small enough to factor for each damping."
@@ -60,6 +69,9 @@ def linear_step(
 ) -> tuple[Job, Planner]:
     """The job for one linearization. Only a method that takes steps is spared any accuracy."""
     job = Job(problem, (selector,), method, settings=Settings(rng=outer.rng))
+    if not problem.is_quadratic:  # a factored method goes far beyond its default tolerance
+        gap = None if problem.model.n <= limits.DENSE_NEWTON else limits.NONLINEAR_GAP
+        return job._replace(settings=job.settings._replace(rtol=gap)), first_route
     if not is_direct(problem, method):
         rtol: float | None = max(accuracy, min(outer.rtol or 1, GIVEN_LAM_RTOL))
         rtol = None if rtol == GIVEN_LAM_RTOL else rtol

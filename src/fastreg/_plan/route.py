@@ -18,6 +18,7 @@ from fastreg._records.result import Plan
 
 # The default tolerances. A rule's lam is itself uncertain by more than its x needs to be.
 GIVEN_LAM_RTOL, BOUNDED_RTOL, RULE_RTOL, UNDAMPED_RTOL, CONVEX_RTOL = 1e-8, 1e-7, 1e-3, 1e-10, 1e-3
+EQUALITY_RTOL = 1e-8  # in the objective: without bounds, a quadratic gets there in a few steps
 SINGLE_AIM, SINGLE_RTOL = 1e-6, 1e-5  # single precision tries for the first and promises the second
 # A residual below half the digits of the data, or below this many rounding units, counts as zero.
 EXACT_FIT, EXACT_FIT_UNITS = 1e-8, 100
@@ -40,8 +41,9 @@ class Route(NamedTuple):
 Planner: TypeAlias = Callable[[Job], Route]
 
 
-def unchecked(route: Route) -> list[Outcome]:
+def unchecked(job: Job, planner: Planner) -> list[Outcome]:
     """The outcomes by the method's own measure, for a solve that only serves another."""
+    route = planner(job._replace(problem=replace(job.problem, shares=True)))
     return route.run(route.job, lambda c, outcome: 0.0)
 
 
@@ -57,8 +59,10 @@ def widened(job: Job, planner: Planner) -> Planner | None:
 
 def _default_tolerance(job: Job) -> float:
     problem, selector = job.problem, job.selectors[0]
-    if not problem.is_quadratic:
+    if not problem.is_quadratic or (problem.equality and problem.box):
         return CONVEX_RTOL
+    if problem.equality:
+        return EQUALITY_RTOL
     if problem.box is not None:
         return BOUNDED_RTOL
     if job.ruled or selector.rule is not None:

@@ -6,8 +6,11 @@ import numpy as np
 
 from fastreg import _checks as checks
 from fastreg._checks import Array
+from fastreg._pose.shapes import Shapes, flattened
+from fastreg._problem.layout import Layout
 from fastreg._problem.problem import Data
 
+NO_SHAPES, FLAT = Shapes(), Layout()
 MASK_HINT = ". To leave data out, mask them: np.ma.masked_invalid(b)"
 
 
@@ -17,14 +20,21 @@ def read_data(
     prior: object = None,
     x0: object = None,
     noise_norm: object = None,
-) -> tuple[Data, Array | None]:
-    """The data, and where they are masked."""
-    (m, n), mask = shape, None
+    shapes: Shapes = NO_SHAPES,
+) -> tuple[Data, Array | None, Layout]:
+    """The data, where they are masked, and the shapes of the answer."""
+    (m, n), mask, layout = shape, None, FLAT
+    if shapes != NO_SHAPES:
+        flat = flattened(b, shapes.b), flattened(prior, shapes.x), flattened(x0, shapes.x)
+        if any(new is not old for new, old in zip(flat, (b, prior, x0))):
+            layout = Layout(shapes.x, None if flat[0] is b else shapes.b)
+        b, prior, x0 = flat
     if isinstance(b, np.ma.MaskedArray):
         mask, b = np.atleast_2d(np.ma.getmaskarray(b).T) if b.mask.any() else None, b.filled(0)
     array = checks.finite_array("b", b, hint=MASK_HINT)
     if array.ndim not in (1, 2) or len(array) != m:
-        raise ValueError(f"b must have shape ({m},) or ({m}, k) to match A, not {array.shape}")
+        own = "" if shapes.b is None else f"{shapes.b}, "
+        raise ValueError(f"b must have shape {own}({m},) or ({m}, k) to match A, not {array.shape}")
     block = array[None] if array.ndim == 1 else array.T
     if not (count := len(block)):
         raise ValueError(f"b is empty: its shape is {array.shape}")
@@ -36,4 +46,4 @@ def read_data(
         None if x0 is None else checks.vectors("x0", x0, n, count),
         None if noise_norm is None else checks.one_each("noise_norm", noise_norm, count),
     )
-    return data, mask
+    return data, mask, layout

@@ -106,6 +106,10 @@ def _read_rule(
     return rule
 
 
+def is_rule(lam: object) -> bool:
+    return isinstance(lam, str) or callable(lam)
+
+
 def read_lam(lam: object, problem: Problem, width: int) -> list[Selector]:
     """A selector for each of the `width` columns of b."""
     rule = _read_rule("lam", lam, RULES, OwnLamRule, problem)
@@ -113,8 +117,10 @@ def read_lam(lam: object, problem: Problem, width: int) -> list[Selector]:
         return [Fixed(value) for value in checks.one_each("lam", lam, width).tolist()]
     if rule.needs_residuals and problem.model.rows.split:
         raise ValueError(f"lam={rule.name!r} needs whole residual vectors, which a RowBlock splits")
-    if rule.needs_squares and problem.misfit.q != 2:
-        raise ValueError(f"lam={rule.name!r} is defined only for p = 2; use 'auto'")
+    if rule.needs_squares and not problem.misfit.is_squares:
+        raise ValueError(
+            f"lam={rule.name!r} is defined only for p = 2, the Gaussian misfit; use 'auto'"
+        )
     return [ByRule(rule)] * width
 
 
@@ -158,8 +164,20 @@ def read_jobs(
     settings: Settings,
     stop: object = "converged",
 ) -> list[Job]:
+    return jobs_for(
+        problems, read_lam(lam, problems[0], width_of(problems)), method, settings, stop
+    )
+
+
+def jobs_for(
+    problems: list[Problem],
+    selectors: list[Selector],
+    method: str,
+    settings: Settings,
+    stop: object = "converged",
+) -> list[Job]:
     """Columns with and without damping are different kinds of problem, and so different jobs."""
-    selectors, jobs = read_lam(lam, problems[0], width_of(problems)), []
+    jobs = []
     for problem in problems:
         own = [selectors[c] for c in problem.data.columns.tolist()]
         for undamped in (False, True):

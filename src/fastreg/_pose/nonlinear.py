@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,16 @@ from fastreg._maps.foreign import Foreign
 from fastreg._maps.intake import as_map, as_matrix
 from fastreg._maps.maps import Map, Tally
 from fastreg._maps.rows import norm
+from fastreg._pose.misfits import with_counts
 from fastreg._pose.problem import pose, warn_of_adjoints
+from fastreg._pose.shapes import Shape, flattened
+from fastreg._problem.box import Box
+from fastreg._problem.layout import Layout
 from fastreg._problem.model import rounding_unit
 from fastreg._problem.nonlinear import Nonlinear
-from fastreg._problem.problem import Box
 from fastreg._problem.transforms import Log, Logit, Transform
 from fastreg._typing import DType, MatrixLike
+from fastreg.misfits import Poisson
 
 FAR = 1  # a start whose entries are typically larger, as a logarithm's are, is far from zero
 DOUBLE = np.dtype(float)
@@ -39,26 +44,29 @@ class Forward:
         self.forward, self.jac, self.has_jacobian, self.tally = forward, jac, jac is not None, tally
         self.takes_blocks: dict[str, bool] = {}  # which is tested once for all Jacobians
         self.m: int | None = None
+        self.x_shape: Shape = (-1,)  # in which the functions get x
+        self.b_shape: Shape = ()
         self.calls = self.jacobian_calls = 0
         self.epsilon = rounding_unit(DOUBLE)
 
     def __call__(self, x: Array) -> Array:
         self.calls += 1
         with np.errstate(all="ignore"):  # a trial step may well leave the model's domain
-            returned = self.forward(x.copy())
+            returned = self.forward(x.reshape(self.x_shape).copy())
         fit = checks.numeric("forward(x)", returned)
         if fit.dtype.kind == "c":
             raise TypeError("gauss_newton needs real input, but forward returned complex values")
         if self.m not in (None, fit.size):
             raise ValueError(f"forward returned {fit.size} values, after {self.m} at x0")
         self.m, self.epsilon = fit.size, rounding_unit(checks.floating("forward(x)", fit.dtype))
+        self.b_shape = fit.shape
         return fit.astype(float).ravel()
 
     def jacobian(self, x: Array) -> tuple[MatrixLike, Map]:
         """The Jacobian as the user gave it, and as a map. Only the first has its adjoint tested."""
         assert self.jac is not None and self.m is not None
         self.jacobian_calls += 1
-        matrix = self.jac(x.copy())
+        matrix = self.jac(x.reshape(self.x_shape).copy())
         if not hasattr(matrix, "matvec") and 1 in (self.m, len(x)) and np.ndim(matrix) < 2:  # type: ignore[arg-type]
             matrix = checks.numeric("jac(x)", matrix).reshape(self.m, -1)
         matrix = as_matrix("jac(x)", matrix)
@@ -81,13 +89,17 @@ def pose_nonlinear(
     bounds: object,
     prior: object,
     transform: str | None,
-    diff_step: ArrayLike | None,
+    diff_step: object,
+    sigma: object,
+    weights: object,
     **linear: Any,
 ) -> tuple[list[Nonlinear], DType]:
     """One problem for each column of b, and the type of x."""
     given = np.atleast_1d(checks.finite_array("x0", x0, real=True))
-    if given.ndim != 1 or not (n := given.size):
-        raise ValueError(f"x0 must be a vector that is not empty, not of shape {given.shape}")
+    if not (n := given.size):
+        raise ValueError(f"x0 must not be empty; its shape is {given.shape}")
+    model.x_shape, given = given.shape, given.ravel()
+    prior, diff_step = (flattened(part, model.x_shape) for part in (prior, diff_step))
     sides = checks.box(bounds, n)
     box = None if sides is None else Box(*sides)
     change, inner_box = _read_transform(transform, box)
@@ -104,23 +116,47 @@ def pose_nonlinear(
     if not np.isfinite(fit).all():
         raise ValueError("forward(x0) must be finite: choose another x0")
     data = b if isinstance(b, np.ma.MaskedArray) else np.atleast_1d(checks.numeric("b", b))
+    layout = Layout(model.x_shape, None)
+    if len(data) != len(fit) > 1 and data.shape[: len(model.b_shape)] == model.b_shape:
+        data, layout = (
+            data.reshape(len(fit), *data.shape[len(model.b_shape) :]),
+            Layout(model.x_shape, model.b_shape),
+        )
+        sigma, weights = (flattened(part, model.b_shape, stacks=False) for part in (sigma, weights))
     if len(data) != len(fit) or not len(fit):
         raise ValueError(f"b has shape {data.shape}, but forward returns {len(fit)} values")
     problems = pose(
         scipy.sparse.csr_array((len(fit), n)),
         data,
         prior=prior,
+        sigma=sigma,
+        weights=weights,
         bounds=inner_box,
-        real_for="gauss_newton",
         tally=model.tally,
         **linear,
     )
-    columns = [problem.select([c]) for problem in problems for c in range(problem.count)]
-    doubtful = prior is None and linear["L"] is None and norm(start) > FAR * math.sqrt(n)
+    if problems[0].dtype.kind == "c" or problems[0].layout.paired_b:
+        raise TypeError("gauss_newton needs real input, but b, L or prior is complex")
+    columns = [
+        replace(problem.select([c]), layout=layout)
+        for problem in problems
+        for c in range(problem.count)
+    ]
+    doubtful = prior is None and norm(start) > FAR * math.sqrt(n)
     posed = [
         Nonlinear(column, model, change, start, fit, box, steps, doubtful) for column in columns
     ]
     return posed, np.promote_types(columns[0].data.b.dtype, given.dtype)
+
+
+def with_rates(problem: Nonlinear, misfit: Poisson, c: int, width: int) -> Nonlinear:
+    """The problem for column c of `width`, with the Poisson misfit."""
+    problem = replace(
+        problem, linear=with_counts(problem.linear, misfit, c, width, is_linear=False)
+    )
+    if math.isinf(problem.trial(problem.start, 0.0, problem.first_fit).objective):
+        raise ValueError("forward(x0) plus the background must be positive: choose another x0")
+    return problem
 
 
 def _read_transform(name: str | None, box: Box | None) -> tuple[Transform, Box | None]:

@@ -1,23 +1,28 @@
-"""The penalty's terms, from `L`, `prior_covariance`, or the keywords of total variation."""
+"""The penalty's terms, from `penalty`, `L`, `prior_covariance` or the keywords of TV."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 
 from fastreg import _checks as checks
+from fastreg._maps.composite import Channels, ScaledRows
 from fastreg._maps.grid import GridGradient
 from fastreg._maps.intake import as_map
 from fastreg._maps.maps import Identity, Map
 from fastreg._maps.matrices import Dense, Sparse
 from fastreg._problem.covariance import covariance_root, require_hermitian
-from fastreg._problem.terms import Power, Term
+from fastreg._problem.losses.power import ABSOLUTE, Power
+from fastreg._problem.terms import Term
 from fastreg._typing import DType
-from fastreg.operators import pair_difference
+from fastreg.operators import difference, pair_difference
+from fastreg.penalties import Norm, Penalty, Smoothness, Variation
 
 MOST_INVERTED = 3000  # unknowns of a covariance whose root may be inverted, which takes seconds
+MOST_CHANNELS = 4  # an axis no longer than this holds colours or components, and not places
 SINGLE = np.dtype(np.float32)  # a type that widens no problem
 
 
@@ -73,13 +78,79 @@ def read_variation(
         grid = checks.grid_shape(shape)
         if math.prod(grid) != n or n < 2:
             raise ValueError(f"shape {grid} must hold the {n} unknowns, and at least two")
-        K = GridGradient(grid, checks.cell_spacing(spacing, len(grid)), dtype)
-        if isotropic:
-            return Term(K, loss, components=len(grid), longest=max(K.spacing))
-        return Term(K, loss, padding=sum(n // size for size in grid), longest=max(K.spacing))
+        return replace(_variation(Variation(isotropic, None, spacing), grid, dtype), loss=loss)  # type: ignore[arg-type]
     matrix = pair_difference(checks.numeric("pairs", pairs), n)
     lengths = checks.vector("spacing", spacing, matrix.shape[0], real=True)
     if (lengths <= 0).any():
         raise ValueError("spacing must be positive")
     mesh = as_map("L", scipy.sparse.diags_array(1 / lengths) @ matrix).astype(dtype)
     return Term(mesh, loss, longest=float(lengths.max()))
+
+
+def _variation(penalty: Variation, grid: tuple[int, ...], dtype: DType) -> Term:
+    axes = checks.grid_axes(penalty.axes, len(grid))
+    steps = checks.cell_spacing(penalty.spacing, tuple(grid[axis] for axis in axes))
+    axes, steps = zip(*sorted(zip(axes, steps), key=lambda pair: pair[0]))
+    sizes = tuple(grid[axis] for axis in axes)
+    if math.prod(sizes) < 2:
+        raise ValueError(f"shape {grid} has no two cells along axes {axes}")
+    K: Map = GridGradient(sizes, tuple(s if isinstance(s, float) else 1.0 for s in steps), dtype)
+    scales = np.ones((len(axes), *sizes))
+    for place, step in enumerate(steps):
+        if not isinstance(step, float):
+            np.moveaxis(scales[place], place, -1)[..., :-1] = 1 / step
+    cells = np.moveaxis(np.arange(math.prod(grid)).reshape(grid), axes, range(-len(axes), 0))
+    if (channels := cells.size // math.prod(sizes)) > 1:
+        K = Channels(K, cells.reshape(channels, -1))
+    if (scales != 1).any():
+        K = ScaledRows(K, np.tile(scales.ravel(), channels))
+    longest = float(max(np.max(step, initial=0) for step in steps))
+    if penalty.isotropic:
+        return Term(K, ABSOLUTE, components=channels * len(axes), longest=longest)
+    padding = sum(math.prod(sizes) // size for size in sizes)
+    return Term(K, ABSOLUTE, components=channels, padding=padding, longest=longest)
+
+
+def read_term(penalty: Penalty, grid: tuple[int, ...], dtype: DType) -> Term:
+    """The term with a weight of one."""
+    if isinstance(penalty, Variation):
+        return _variation(penalty, grid, dtype)
+    if isinstance(penalty, Norm):
+        return Term(read_matrix(penalty.L, math.prod(grid)), Power(penalty.q))
+    matrix = difference(grid, penalty.order, axes=penalty.axes, spacing=penalty.spacing)
+    return Term(as_map("L", matrix) if penalty.order else Identity(math.prod(grid), SINGLE))
+
+
+def read_penalty(penalty: object) -> tuple[Penalty, ...] | None:
+    """The terms that carry weight, or None for "auto"."""
+    if isinstance(penalty, str) and penalty == "auto":
+        return None
+    given = tuple(penalty) if isinstance(penalty, tuple | list) else (penalty,)
+    for term in given:
+        if not isinstance(term, Penalty):
+            error = ValueError if isinstance(term, str) else TypeError
+            raise error(
+                "penalty must be 'auto', or one or more terms of fastreg.penalties such as "
+                f"Variation(); got {term!r}"
+            )
+    terms = tuple(term for term in given if term.weight != 0)
+    if not terms:
+        raise ValueError("penalty must have a term whose weight is not zero; or give lam=0")
+    automatic = sum(term.weight == "auto" for term in terms)
+    if automatic > 1 and len(terms) == 2:  # only their ratio matters
+        return replace(terms[0], weight=1), terms[1]
+    if automatic > 1 or automatic == len(terms):
+        raise ValueError(
+            "weight='auto' chooses a ratio: give it to one term, beside at least one more"
+        )
+    return terms
+
+
+def candidates(grid: tuple[int, ...] | None, denoising: bool) -> tuple[Penalty, ...]:
+    """The penalties among which "auto" chooses."""
+    if grid is None or max(grid) <= MOST_CHANNELS:
+        return Norm(), Norm(q=1)
+    long = tuple(axis for axis, size in enumerate(grid) if size > MOST_CHANNELS)
+    axes = None if len(long) == len(grid) else long
+    smooth = Smoothness(1, axes), Smoothness(2, axes), Variation(axes=axes)
+    return smooth if denoising else (Norm(), *smooth, Norm(q=1))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,14 +13,20 @@ from fastreg._checks import Array
 from fastreg._maps.foreign import Foreign
 from fastreg._maps.intake import Prepared, as_map, as_matrix
 from fastreg._maps.maps import Map, Tally
+from fastreg._maps.pairs import as_pairs
 from fastreg._maps.rows import Rows, SplitMatrix, rows_of
 from fastreg._plan.limits import obstacle
-from fastreg._pose.data import read_data
+from fastreg._pose.data import NO_SHAPES, read_data
+from fastreg._pose.pairs import paired_data, paired_term, paired_weighting
 from fastreg._pose.penalties import precision_root, read_covariance, read_matrix
+from fastreg._pose.shapes import Shapes, flattened, is_picture
 from fastreg._pose.weighting import weighting
+from fastreg._problem.box import Box
+from fastreg._problem.losses.base import Loss
+from fastreg._problem.losses.power import SQUARES, Power
 from fastreg._problem.model import Model
-from fastreg._problem.problem import Box, Data, Problem
-from fastreg._problem.terms import SQUARES, Power, Term
+from fastreg._problem.problem import Data, Problem
+from fastreg._problem.terms import Term
 from fastreg._typing import DType
 from fastreg._warnings import warn
 
@@ -31,6 +37,13 @@ def shape_of(A: object) -> tuple[int, int]:
     """That of the rows in this process. Nothing is copied or read."""
     m, n = (A.local if isinstance(A, SplitMatrix) else as_matrix("A", A)).shape
     return int(m), int(n)
+
+
+def shapes_of(A: object, shape: object = None) -> Shapes:
+    if shape is None and type(A) is np.ndarray:
+        return NO_SHAPES
+    local = A.local if isinstance(A, SplitMatrix) else A
+    return Shapes.of(local, *shape_of(A), shape)
 
 
 def require_direct(A: object, L: object = None, covariance: object = None) -> None:
@@ -53,87 +66,131 @@ def pose(
     weights: object = None,
     noise_norm: object = None,
     bounds: object = None,
-    misfit: Power = SQUARES,
+    shape: object = None,
+    misfit: Loss = SQUARES,
     loss: Power = SQUARES,
-    term: Callable[[int, DType], Term] | None = None,
-    real_for: str | None = None,
+    terms: Callable[[int, DType], Sequence[Term]] | None = None,
+    real: bool = False,
+    constrained: bool = False,
     needs_adjoint: bool = True,
     samples_x: bool = False,
     tally: Tally | None = None,
 ) -> list[Problem]:
     """Check a solver's input. Columns of b share a `Problem` unless their masks differ.
 
-    The penalty is `loss` of L x, or the `term` for n unknowns. `real_for` names what refuses
-    complex input.
+    The penalty is `loss` of L x, or the `terms` for n unknowns. `constrained` says that equalities
+    will follow. A complex problem becomes a real one unless it is linear over the complex numbers.
     """
     rows = rows_of(A)
     given = as_matrix("A", A.local if isinstance(A, SplitMatrix) else A, empty=rows.split)
-    data, mask = read_data(b, given.shape, prior, x0, noise_norm)
+    shapes = shapes_of(A, shape).with_data(b, given.shape[0], samples_x)
+    if not (samples_x or is_picture(shapes.x or ())):  # a column of cells is no picture
+        shapes = shapes._replace(x=None)
+    data, mask, layout = read_data(b, given.shape, prior, x0, noise_norm, shapes)
+    if shapes.b is not None and (shapes.b[0] > 1 or samples_x):  # one row of weights is a matrix
+        flat = [flattened(part, shapes.b, stacks=False) for part in (sigma, weights)]
+        if flat[0] is not sigma or flat[1] is not weights:
+            (sigma, weights), layout = flat, layout._replace(x_shape=shapes.x)
+    if rows.split and any(rows.gather(layout.x_shape is not None)):
+        layout = layout._replace(x_shape=shapes.x)
     linear, tally = as_map("A", given, empty=rows.split), tally or Tally()
     n, linear = linear.shape[1], linear.counted(tally)
     if L is not None and prior_covariance is not None:
         raise ValueError("give L or prior_covariance, not both")
-    K = read_matrix(L, n)
+    dtype = np.promote_types(linear.dtype, data.b.dtype)
+    parts = [Term(read_matrix(L, n), loss)] if terms is None else terms(n, np.finfo(dtype).dtype)
     covariance = None if prior_covariance is None else read_covariance(prior_covariance, n)
     groups = _groups(data, mask, rows)
     weightings = [weighting(sigma, weights, hidden, linear.shape[0]) for _, hidden in groups]
     W = weightings[0].matrix
     if W is not None and rows.split:
         raise ValueError("with a RowBlock, sigma and weights must be scalars or vectors")
+    maps = [part for part in (linear, W, *(term.K for term in parts)) if part]
     if needs_adjoint:
-        warn_of_adjoints(linear, K, W)
+        warn_of_adjoints(*maps)
+    has_adjoint = needs_adjoint or all(part.entries is not None for part in maps)
 
     # A and b set the precision. The rest can make the problem complex, but not wider.
-    dtype = np.promote_types(linear.dtype, data.b.dtype)
-    for other in (W, K, covariance, data.prior, data.x0):
+    for other in (*maps, covariance, data.prior, data.x0):
         if other is not None and other.dtype.kind == "c":
             dtype = np.promote_types(dtype, np.complex64)
+    real_linear = any(isinstance(part, Foreign) and part.real_linear for part in maps)
+    real = real or (isinstance(linear, Foreign) and linear.real_x)
     if rows.split:
-        dtypes, whitened = zip(*rows.gather((dtype, sigma is not None)))
+        dtypes, whitened, *found = zip(*rows.gather((dtype, sigma is not None, real_linear, real)))
         if len(set(whitened)) > 1:
             raise ValueError("sigma must be given on every rank, or on none")
-        dtype = np.result_type(*dtypes)
+        dtype, (real_linear, real) = np.result_type(*dtypes), map(any, found)
     sides = checks.box(bounds, n)
-    if dtype.kind == "c" and (real_for or sides):
-        raise TypeError(f"{real_for or 'bounds'} needs real input, but A, b, L or prior is complex")
+    if dtype.kind == "c" and sides and not real:
+        raise TypeError(
+            "bounds need a real x, but A, b, L or prior is complex: use invert(real=True)"
+        )
     if sides and covariance is not None:
-        K, covariance = precision_root(covariance), None
+        parts, covariance = [Term(precision_root(covariance))], None
+    if isinstance(given, Prepared):
+        linear = given.map_for(dtype).counted(tally)
+
+    counts = [sum(rows.gather(each.m)) for each in weightings]
+    if not all(counts):
+        raise ValueError("no data are left: b is all masked, or weights is all zero")
+    datas = [
+        part._replace(noise_norm=np.full(len(part.b), math.sqrt(m)))
+        if part.noise_norm is None and sigma is not None
+        else part
+        for (part, _), m in zip(groups, counts)
+    ]
+    if dtype.kind == "c" and (
+        real
+        or real_linear
+        or constrained
+        or not (misfit.is_squares and all(term.loss.is_squares for term in parts))
+    ):
+        dtype, layout = np.finfo(dtype).dtype, layout._replace(paired_x=not real, paired_b=True)
+        linear, parts = as_pairs(linear, real), [paired_term(term, real) for term in parts]
+        datas, counts = [paired_data(part, real) for part in datas], [2 * m for m in counts]
+        weightings = list(map(paired_weighting, weightings))
+        if covariance is not None and real and covariance.dtype.kind == "c":
+            raise TypeError("prior_covariance must be real, since x is")
+        covariance = covariance if real else covariance and as_pairs(covariance, False)
 
     def typed(part: Map) -> Map:
         return rows.guard(part.astype(dtype))
 
-    if isinstance(given, Prepared):
-        linear = given.map_for(dtype).counted(tally)
-    has_adjoint = needs_adjoint or all(part.entries is not None for part in (linear, K, W) if part)
-    terms = (Term(typed(K), loss) if term is None else term(n, dtype),)
+    penalty = tuple([term.on(typed(term.K)) for term in parts])
     linear, covariance, box = typed(linear), covariance and typed(covariance), sides and Box(*sides)
     problems = []
-    for (part, _), (gain, W, m) in zip(groups, weightings):
-        m = sum(rows.gather(m))
-        if m == 0:
-            raise ValueError("no data are left: b is all masked, or weights is all zero")
-        if part.noise_norm is None and sigma is not None:
-            part = part._replace(noise_norm=np.full(len(part.b), math.sqrt(m)))
+    for part, (gain, W, _), m in zip(datas, weightings, counts):
         model = Model(
             linear, rows, tally, m, gain, W and typed(W), None, has_adjoint, False, samples_x
         )
-        problems.append(Problem(model, part, dtype, terms, misfit, covariance, box))
+        problems.append(
+            Problem(model, part, dtype, penalty, misfit, covariance, box, layout=layout)
+        )
     return problems
 
 
-def pose_again(template: Problem, b: object, prior: object, noise_norm: object) -> Problem:
+def pose_again(
+    template: Problem, shapes: Shapes, b: object, prior: object, noise_norm: object
+) -> Problem:
     """New data for an assembled problem, with a tally of their own."""
-    model = template.model
-    data, mask = read_data(b, model.bare.shape, prior, None, noise_norm)
+    model, (_, _, paired_x, paired_b) = template.model, template.layout
+    m, n = model.length // (1 + paired_b), model.bare.shape[1] // (1 + paired_x)
+    data, mask, layout = read_data(b, (m, n), prior, None, noise_norm, shapes)
     if mask is not None:
         raise ValueError("b is masked, but the factorization is made: give factorize weights")
     if data.noise_norm is None and (implied := template.noise(0)) is not None:
         data = data._replace(noise_norm=np.full(len(data.b), implied))
+    if paired_b:
+        data, layout = (
+            paired_data(data, not paired_x),
+            layout._replace(paired_x=paired_x, paired_b=True),
+        )
     dtype, tally = np.promote_types(template.dtype, data.b.dtype), Tally()
     if data.prior is not None and data.prior.dtype.kind == "c":
         dtype = np.promote_types(dtype, np.complex64)
     model = replace(model, bare=model.bare.counted(tally), tally=tally)
-    problem = Problem(model, data, dtype, template.terms)
+    problem = Problem(model, data, dtype, template.terms, layout=layout)
     return problem.astype(np.dtype(complex)) if dtype.kind != model.dtype.kind else problem
 
 

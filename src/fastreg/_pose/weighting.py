@@ -16,9 +16,7 @@ from fastreg._maps.matrices import Dense
 from fastreg._problem.covariance import correlation_eigen, require_hermitian
 from fastreg._problem.model import white_noise
 
-DEPENDENT = (
-    1e-11  # of a datum's variance: if the others leave less of it, it is theirs but for rounding
-)
+DEPENDENT = 1e-11  # of a datum's variance: if the others leave less, it is theirs but for rounding
 EXACT_WEIGHT = 1e6  # times that of the noisiest combination, which holds exact data to rounding
 
 
@@ -38,7 +36,7 @@ def weighting(sigma: object, weights: object, mask: Array | None, m: int) -> Wei
     if _is_matrix(weights, m):
         return _weight_matrix(weights, mask, m)
     if sigma is not None:
-        gain = checks.vector("sigma", sigma, m, real=True).astype(float)
+        gain = checks.vector("sigma", _unmasked(sigma, mask), m, real=True).astype(float)
         if (gain <= 0).any():
             raise ValueError(
                 f"sigma must be positive, but is {gain.min():g} at index {gain.argmin()}. "
@@ -46,7 +44,7 @@ def weighting(sigma: object, weights: object, mask: Array | None, m: int) -> Wei
             )
         gain = 1 / gain
     elif weights is not None:
-        gain = checks.vector("weights", weights, m, real=True).astype(float)
+        gain = checks.vector("weights", _unmasked(weights, mask), m, real=True).astype(float)
         if (gain < 0).any():
             raise ValueError(f"weights must not be negative, as at index {gain.argmin()}")
     elif mask is None:
@@ -58,12 +56,20 @@ def weighting(sigma: object, weights: object, mask: Array | None, m: int) -> Wei
     return Weighting(gain[None], None, int(np.count_nonzero(gain)))
 
 
+def _unmasked(values: object, mask: Array | None) -> object:
+    """With ones for the masked data, whose own entries may be anything."""
+    if mask is None or np.size(values) != len(mask):  # type: ignore[arg-type]
+        return values
+    return np.ma.where(mask, 1, np.ma.ravel(values))  # type: ignore[call-overload]
+
+
 def _is_matrix(value: object, m: int) -> bool:
     if value is None:
         return False
     if scipy.sparse.issparse(value) or hasattr(value, "matvec"):
         return True
-    shape = checks.numeric("sigma or weights", value).shape
+    unmasked = value.data if isinstance(value, np.ma.MaskedArray) else value
+    shape = checks.numeric("sigma or weights", unmasked).shape
     return len(shape) == 2 and (shape != (m, 1) or m == 1)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,10 +13,11 @@ import numpy as np
 from fastreg._checks import Array
 from fastreg._maps.maps import Counted, Map, Product, Stack, Tally, Zero
 from fastreg._maps.matrices import NumpyDense, assembled
-from fastreg._maps.rows import Rows, dot
+from fastreg._maps.rows import Rows, dot, norm
 from fastreg._typing import DType
 
 SIZE_PROBES = 3  # random vectors that give the norms of rows or columns to a factor of about two
+POWER_STEPS, POWER_MARGIN = 6, 1.5  # a norm is then short by far less than the margin
 HEAVY = 30.0  # times the typical row: chance makes no probed row look that long
 
 
@@ -179,6 +181,15 @@ def rounding_unit(dtype: DType) -> float:
 def white_noise(count: int, size: int) -> Array:
     """The same Gaussian vectors on every call and every rank."""
     return np.random.default_rng(0).standard_normal((count, size))
+
+
+def power_norm(apply: Callable[[Array], Array], size: int) -> float:
+    """A bound on the norm of a positive semidefinite map of blocks, by the power method."""
+    vector, length = white_noise(1, size), 1.0
+    for _ in range(POWER_STEPS):
+        vector = apply(vector / (norm(vector[0]) or 1))
+        length = norm(vector[0])
+    return POWER_MARGIN * length
 
 
 def probed_norms(images: Array) -> Array:

@@ -71,6 +71,12 @@ class Monitor:
         if self.bar is not None:
             self.bar.close()
 
+    def muted(self) -> Monitor:
+        """One that moves the same progress bar, and calls no callback."""
+        other = Monitor()
+        other.bar, other.active = self.bar, self.active and not self.listens
+        return other
+
     def report(self, state: Callable[[], State]) -> bool:
         """Pass on one step, and say whether to stop. The state is made only if it is wanted."""
         if self.bar is not None:

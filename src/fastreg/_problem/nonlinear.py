@@ -1,4 +1,4 @@
-"""The frozen nonlinear problem: minimize ||W (forward(x) - b)||^2 + lam^2 ||L (u - prior)||^2."""
+"""The frozen nonlinear problem: minimize misfit(W (forward(x) - b)) + lam^2 penalty(u - prior)."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ import numpy as np
 from fastreg._checks import Array
 from fastreg._maps.maps import Map
 from fastreg._maps.rows import norm
-from fastreg._problem.problem import Box, Problem
+from fastreg._problem.box import Box
+from fastreg._problem.problem import Problem
 from fastreg._problem.transforms import Transform
 from fastreg._typing import MatrixLike
 
@@ -44,11 +45,14 @@ class Nonlinear:
     first_fit: Array
     physical_box: Box | None
     diff_step: Array | None
-    doubtful_prior: bool  # whether the penalty is centred on zero by default, far from the start
+    far_from_prior: bool  # whether the penalty is centred on zero by default, far from the start
 
     def physical(self, u: Array) -> Array:
         x = self.transform.physical(u)
         return x if self.physical_box is None else self.physical_box.clip(x)
+
+    def presented(self, u: Array) -> Array:
+        return self.linear.layout.unknowns(self.physical(u))
 
     def weigh(self, values: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -56,6 +60,11 @@ class Nonlinear:
 
     def residual(self, fit: Array) -> Array:
         return self.weigh(fit - self.linear.data.b[0])
+
+    def misfit_norm(self, residual: Array) -> float:
+        """The root of the misfit."""
+        misfit = self.linear.misfit
+        return norm(residual) if misfit.is_squares else math.sqrt(misfit.value(residual[None]))
 
     def solution_norm(self, u: Array) -> float:
         return self.linear.solution_norm(u - self.linear.prior(0))
@@ -69,4 +78,6 @@ class Nonlinear:
         residual = self.residual(fit)
         if not np.isfinite(residual).all():
             return Trial(u, fit, residual, math.inf)
-        return Trial(u, fit, residual, math.hypot(norm(residual), lam * self.solution_norm(u)))
+        return Trial(
+            u, fit, residual, math.hypot(self.misfit_norm(residual), lam * self.solution_norm(u))
+        )

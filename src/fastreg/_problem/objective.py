@@ -11,9 +11,12 @@ import numpy as np
 
 from fastreg._checks import Array, plain
 from fastreg._maps.rows import dot, power_of_two
+from fastreg._problem.box import Box
+from fastreg._problem.equality import Equality
+from fastreg._problem.losses.base import Loss
 from fastreg._problem.model import Model
-from fastreg._problem.problem import Box, Problem
-from fastreg._problem.terms import Power, Term
+from fastreg._problem.problem import Problem
+from fastreg._problem.terms import Term
 
 # An A within this factor of one is left as it is: its products cannot leave single precision.
 MODERATE = 2.0**16
@@ -26,7 +29,7 @@ LOG_RANGE = 230.0  # a term's weight stays within e^230 = 1e100 of one, where it
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """misfit(W A v - rhs) + sum of weight * term(v) over v in `box`.
+    """misfit(W A v - rhs) + sum of weight * term(v) over the v in `box` that meet `equality`.
 
     The problem's unknown is x_unit * (v + origin), and its residual is b_unit times the one here.
     """
@@ -34,7 +37,7 @@ class Objective:
     problem: Problem
     model: Model
     rhs: Array
-    misfit: Power
+    misfit: Loss
     terms: tuple[Term, ...]
     box: Box
     b_unit: float
@@ -43,6 +46,7 @@ class Objective:
     # The objective of a fit to half the digits of a double, which counts as an exact one. It is
     # added to the objective wherever a gap is taken relative to that.
     negligible: float
+    equality: Equality | None
 
     @classmethod
     def of(cls, problem: Problem) -> Objective:
@@ -60,22 +64,23 @@ class Objective:
             shrink = power_of_two(model.rows.norm(rest))
             rhs, origin = (rest / shrink).astype(rhs.dtype), level / shrink
             b_unit, x_unit = b_unit * shrink, x_unit * shrink
-        terms = tuple(
-            replace(term, loss=replace(term.loss, beta=term.loss.beta / x_unit / x_unit))
-            for term in problem.terms
-        )
+        terms = tuple(replace(term, loss=term.loss.in_units(x_unit)) for term in problem.terms)
         box = Box(box.lower / x_unit - origin, box.upper / x_unit - origin)
-        misfit = problem.misfit
-        detail = problem.model.tamed(rest * (before / b_unit))[None] * math.sqrt(
-            sys.float_info.epsilon
+        equality = problem.equality and problem.equality.shifted(
+            problem.prior(0) + origin * x_unit, x_unit
         )
-        negligible = model.rows.add(misfit.value(plain(detail, float)))
-        return cls(problem, model, rhs, misfit, terms, box, b_unit, x_unit, origin, negligible)
+        misfit, detail = problem.misfit.in_units(b_unit), abs(rest * (before / b_unit))
+        detail = problem.model.tamed(detail) * math.sqrt(sys.float_info.epsilon)
+        negligible = model.rows.add(misfit.value(problem.grouped(detail)))
+        return cls(
+            problem, model, rhs, misfit, terms, box, b_unit, x_unit, origin, negligible, equality
+        )
 
     def without(self, rows: Array) -> Objective:
         """The same with these data left out."""
         gain = ~rows[None] * (1.0 if self.model.gain is None else self.model.gain)
-        return replace(self, model=replace(self.model, gain=gain), rhs=self.rhs * ~rows)
+        model, misfit = replace(self.model, gain=gain), self.misfit.without(rows)
+        return replace(self, model=model, rhs=self.rhs * ~rows, misfit=misfit)
 
     def scaled(self, z: Array) -> Array:
         return z.astype(float) / self.x_unit - self.origin
@@ -105,7 +110,13 @@ class Objective:
         The multipliers of the differences carry A^T y, which is at most sqrt(n) ||A|| ||y|| in all.
         """
         (term, *others), model = self.terms, self.model
-        if others or term.longest is None or term.loss != Power(1):
+        if (
+            others
+            or self.equality
+            or self.misfit.noise
+            or term.longest is None
+            or not term.is_variation
+        ):
             return math.inf
         pull = 2 * model.rows.norm(self.rhs) if self.misfit.q == 2 else math.sqrt(model.m)
         size = self.problem.model.row_sizes.total * (self.x_unit / self.b_unit)
@@ -146,7 +157,34 @@ class Objective:
         return self.model.adjoint(y[None])[0]
 
     def misfit_of(self, residual: Array) -> float:
-        return self.model.rows.add(self.misfit.value(plain(residual, float)[None]))
+        return self.model.rows.add(self.misfit.value(self.problem.grouped(residual)))
+
+    def errors(self, v: Array) -> Array:
+        return self.misfit.errors(self.residual(v))
+
+    def score(self, errors: Array) -> float:
+        return self.model.rows.add(self.misfit.score(plain(errors, float)))
+
+    def penalty_of(self, images: list[Array], lam: float) -> float:
+        """The terms at these K v."""
+        terms = zip(self.terms, images, self.weights(lam))
+        return sum(weight * term.value_at(t) / term.weight for term, t, weight in terms)
+
+    def value(self, v: Array, lam: float) -> float:
+        images = [term.apply(v) for term in self.terms]
+        return self.misfit_of(self.residual(v)) + self.penalty_of(images, lam)
+
+    def feasible(self, v: Array) -> Array:
+        """The nearest point that meets the constraints, as far as rounding lets one be found."""
+        if self.equality is None:
+            return self.box.clip(v)
+        nearest = self.equality.project(v.astype(float), self.box, self.offset)
+        return self.box.clip(v) if nearest is None else nearest
+
+    @property
+    def offset(self) -> float:
+        """The size of what has been taken off the unknowns, whose rounding they carry."""
+        return abs(self.origin) + float(np.mean(np.abs(self.problem.prior(0)))) / self.x_unit
 
     @functools.cached_property
     def first_guess(self) -> Array:
@@ -155,4 +193,4 @@ class Objective:
         direction /= abs(direction).max() or 1
         image, rows = self.forward(direction), self.model.rows
         size = rows.norm(image) or 1
-        return self.box.clip(direction * (rows.add(dot(image, self.rhs)) / size / size))
+        return self.feasible(direction * (rows.add(dot(image, self.rhs)) / size / size))

@@ -1,4 +1,4 @@
-"""The frozen problem: minimize misfit(W (A x - b)) + lam^2 sum of terms(x - prior), in a box."""
+"""The frozen problem: minimize misfit(W (A x - b)) + lam^2 sum of terms(x - prior), constrained."""
 
 from __future__ import annotations
 
@@ -12,34 +12,24 @@ import numpy as np
 import scipy.sparse
 
 from fastreg._checks import Array, plain
-from fastreg._maps.maps import Map
+from fastreg._maps.composite import ScaledRows
+from fastreg._maps.maps import Map, Stack
 from fastreg._maps.matrices import Dense, Sparse, assembled, columns
 from fastreg._maps.rows import norm
+from fastreg._problem.box import Box
 from fastreg._problem.covariance import covariance_root
+from fastreg._problem.equality import Equality
+from fastreg._problem.layout import Layout
+from fastreg._problem.losses.base import Loss
+from fastreg._problem.losses.power import SQUARES
 from fastreg._problem.model import Model, rounding_unit, white_noise
 from fastreg._problem.monitor import State
-from fastreg._problem.terms import SQUARES, Power, Term, plain_norm
+from fastreg._problem.terms import Term, plain_norm
 from fastreg._typing import DType
 
 
-class SharedNullSpace(ValueError):
-    def __init__(self, *_: object) -> None:
-        super().__init__(
-            "A and L share a null space, so no lam makes the solution unique. "
-            "Add rows to L that hold those directions, such as a small multiple of the identity."
-        )
-
-
-class Box(NamedTuple):
-    lower: Array
-    upper: Array
-
-    def clip(self, x: Array) -> Array:
-        return np.clip(x, self.lower, self.upper)
-
-    def holds(self, x: Array, gradient: Array) -> Array:
-        """Where x is at a bound that keeps it from moving down the gradient."""
-        return ((gradient >= 0) & (x <= self.lower)) | ((gradient <= 0) & (x >= self.upper))
+class SharedNullSpace(Exception):
+    """A method has met a direction that neither A nor L seems to see. The plan decides."""
 
 
 class Data(NamedTuple):
@@ -71,10 +61,13 @@ class Problem:
     data: Data
     dtype: DType
     terms: tuple[Term, ...]
-    misfit: Power = SQUARES
+    misfit: Loss = SQUARES
     covariance: Map | None = None
     box: Box | None = None
     precision: float | None = None  # of the entries of A, where that is worse than their type's
+    equality: Equality | None = None
+    layout: Layout = Layout()  # noqa: RUF009 - it is immutable
+    shares: bool = False  # whether to believe a null space that A and L seem to share
 
     @property
     def count(self) -> int:
@@ -92,13 +85,30 @@ class Problem:
 
     @property
     def is_quadratic(self) -> bool:
-        return self.misfit.q == 2 and all(term.loss.q == 2 for term in self.terms)
+        return self.misfit.is_squares and all(term.loss.is_squares for term in self.terms)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether x is a linear function of the data."""
+        return self.box is None and self.equality is None and self.is_quadratic
+
+    def grouped(self, values: Array) -> Array:
+        """A vector over the data as the misfit takes it."""
+        return plain(values, float).reshape(1 + self.layout.paired_b, -1)
+
+    def relaxed(self) -> Problem:
+        """The problem without its constraints."""
+        return replace(self, box=None, equality=None)
 
     @functools.cached_property
     def penalty(self) -> Map:
         """The matrix whose squared norm is the sum of the terms, if those are quadratic."""
         if len(self.terms) == 1 and self.terms[0].weight == 1:
             return self.terms[0].K
+        if any(term.K.entries is None for term in self.terms):
+            roots = [np.full(term.K.shape[0], math.sqrt(term.weight)) for term in self.terms]
+            stack = functools.reduce(Stack, (term.K for term in self.terms))
+            return ScaledRows(stack, np.concatenate(roots))
         blocks = [math.sqrt(term.weight) * term.K.csr() for term in self.terms]
         return Sparse(scipy.sparse.vstack(blocks, "csr", self.model.dtype))
 
@@ -179,11 +189,12 @@ class Problem:
     ) -> State:
         """What a callback gets. `norms` has the residual and solution norm of each problem."""
 
-        def public(values: Sequence[float] | Sequence[Array] | Array) -> Array:
-            return np.array(values)[0] if self.data.single else np.array(values).T
+        def public(values: Sequence[float] | Array) -> Array:
+            return np.array(values)[0] if self.data.single else np.array(values)
 
         def solution() -> Array:
-            return public([self.solution(z, c) for c, z in enumerate(unknowns())])
+            xs = [self.layout.unknowns(self.solution(z, c)) for c, z in enumerate(unknowns())]
+            return xs[0].copy() if self.data.single else np.stack(xs, axis=-1)
 
         return State(step, public(lam), public(norms[:, 0]), public(norms[:, 1]), solution)
 
@@ -193,18 +204,18 @@ class Problem:
 
     def with_rhs(self, rhs: Array) -> Problem:
         """Problems on the same model with these weighted data, and no prior, start or noise."""
-        return replace(self, data=Data(rhs, np.arange(len(rhs)), False, weighted=True))
+        data = Data(rhs, np.arange(len(rhs)), False, weighted=True)
+        return replace(self, data=data, layout=self.layout._replace(x_shape=None, b_shape=None))
 
     def on_face(self, free: Array, z: Array) -> Problem:
-        """The one problem in its `free` unknowns, without bounds, with the others held at z."""
+        """The one problem in its `free` unknowns, unconstrained, with the others held at z."""
         rhs = self.rhs - self.model.forward((z * ~free)[None])
         index = np.flatnonzero(free)
         return replace(
-            self,
+            self.relaxed(),
             data=self.data._replace(b=rhs, weighted=True, prior=None, x0=None),
             model=replace(self.model, bare=columns(self.model.bare, index)),
             terms=tuple(replace(term, K=columns(term.K, index)) for term in self.terms),
-            box=None,
         )
 
     def without_start(self) -> Problem:

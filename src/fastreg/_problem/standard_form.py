@@ -8,13 +8,14 @@ orthogonal images under A. So w is fitted to the data apart, and z is a problem 
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from fastreg._checks import Array
 from fastreg._maps.factors import Factor
 from fastreg._maps.maps import Functions, Map, Product
-from fastreg._maps.rows import norms
+from fastreg._maps.rows import SERIAL, Rows, norms
 from fastreg._problem.model import Model, white_noise
 from fastreg._problem.problem import Problem, SharedNullSpace
 
@@ -25,7 +26,7 @@ ONLY_ROUNDING = 10  # rounding units of the data, below which nothing is left of
 def require_seen_constants(problem: Problem) -> None:
     """Without a factor the null space of L is unknown, but it mostly is the constants."""
     model = problem.model
-    if problem.L is None:
+    if problem.L is None or problem.shares:
         return
     trials = np.vstack([np.ones(model.n), white_noise(1, model.n)])
     sizes = np.array(
@@ -35,11 +36,42 @@ def require_seen_constants(problem: Problem) -> None:
         raise SharedNullSpace
 
 
-class StandardForm:
-    """`transform` maps z to x. `free_x` holds F and `free_u` A F, one vector a row."""
+def seen_combinations(
+    forward: Callable[[Array], Array], rows: Rows, vectors: Array, epsilon: float
+) -> tuple[Array, Array, Array]:
+    """The images of orthonormal vectors, and a unitary mix of them whose first rows a map sees.
 
-    def __init__(self, model: Model, factor: Factor) -> None:
-        self.model, self.factor = model, factor
+    The last part holds the lengths of the images of those rows.
+    """
+    n = vectors.shape[1]
+    images = forward(np.vstack([vectors, white_noise(1, n) / n**0.5]))
+    images, typical = images[:-1], rows.norm(images[-1])
+    _, s, Vh = np.linalg.svd(rows.triangle(images))
+    return images, Vh.conj(), s[s > UNSEEN * epsilon * max(s[0], typical)]
+
+
+def unseen_vectors(problem: Problem, null: Array) -> Array:
+    """An orthonormal basis for what no part of a real problem sees of these vectors."""
+    model, equality = problem.model, problem.equality
+    maps: list[tuple[Callable[[Array], Array], Rows]] = [(model.forward, model.rows)]
+    maps += [(term.K.forward, SERIAL) for term in problem.terms]
+    if equality is not None:
+        maps.append((lambda block: block @ equality.C.T, SERIAL))
+    for forward, rows in maps:
+        if len(null):
+            _, mix, s = seen_combinations(forward, rows, null, model.epsilon)
+            null = mix[len(s) :] @ null
+    return null
+
+
+class StandardForm:
+    """`transform` maps z to x. `free_x` holds F and `free_u` A F, one vector a row.
+
+    If it `shares`, null vectors of L that A does not see either are left out of x.
+    """
+
+    def __init__(self, model: Model, factor: Factor, shares: bool = False) -> None:
+        self.model, self.factor, self.shares = model, factor, shares
 
     @property
     def free_x(self) -> Array:
@@ -50,27 +82,27 @@ class StandardForm:
         return self._free[1]
 
     @functools.cached_property
-    def _free(self) -> tuple[Array, Array]:
+    def _free(self) -> tuple[Array, Array, Array]:
         model = self.model
         null = self.factor.null_vectors().astype(model.dtype)
         if not len(null):
-            return null, null
-        images = model.forward(np.vstack([null, white_noise(1, model.n) / model.n**0.5]))
-        images, typical = images[:-1], model.rows.norm(images[-1])
-        _, s, Vh = np.linalg.svd(model.rows.triangle(images))
-        if len(s) < len(null) or s[-1] <= UNSEEN * model.epsilon * max(s[0], typical):
+            return null, null, null
+        images, mix, s = seen_combinations(model.forward, model.rows, null, model.epsilon)
+        if len(s) < len(null) and not self.shares:
             raise SharedNullSpace
-        mix = (Vh.conj() / s[:, None]).astype(model.dtype)
-        return mix @ null, mix @ images
+        seen = (mix[: len(s)] / s[:, None]).astype(model.dtype)
+        return seen @ null, seen @ images, mix[len(s) :].astype(model.dtype) @ null
 
     @functools.cached_property
     def transform(self) -> Map:
         model, factor, free_x = self.model, self.factor, self.free_x
         square = (model.n, model.n)
         root = Functions(square, np.dtype(float), factor.solve, factor.solve_adjoint)
-        if not len(free_x):
+        shared = self._free[2]
+        if not len(free_x) + len(shared):
             return root.astype(model.dtype)
-        seen = model.adjoint(self.free_u)
+        free_x = np.vstack([free_x, shared])
+        seen = np.vstack([model.adjoint(self.free_u), shared])
         projection = Functions(
             square,
             model.dtype,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastreg._checks import Array
-from fastreg._problem.problem import Box
+from fastreg._problem.box import Box
 
 
 class Transform:

@@ -8,10 +8,32 @@ import numpy as np
 
 from fastreg._checks import Array
 from fastreg._records.status import Status
+from fastreg.penalties import Penalty
 
 
 def _empty() -> Array:
     return np.empty(0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Candidate:
+    """How one penalty, or one ratio of weights, fared when the data chose among several.
+
+    Attributes
+    ----------
+    penalty : tuple of terms
+    score : float
+        How much longer its description of the data is than the winner's, in units of chi-squared.
+        It is NaN for one that was dropped without a trial.
+    lam : float
+    x : ndarray or None
+        Its solution, which is only roughly converged.
+    """
+
+    penalty: tuple[Penalty, ...]
+    score: float
+    lam: float
+    x: Array | None = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,6 +61,12 @@ class Choice:
     noise_kind : str or None
         What ``"auto"`` found: ``"white"``; ``"coloured"``, for correlated noise or model error; or
         ``"unseen"``, where the data show none and `sigma` is only an upper bound.
+    parameters : float or None
+        From ``"auto"`` on a linear problem, how many numbers the data determine at this lam.
+    prediction_error : float or None
+        From cross-validation, the root mean square of its capped errors on left-out data.
+    penalties : tuple of Candidate
+        From ``penalty="auto"`` or ``weight="auto"``, all that were compared, the chosen one first.
     status, message
         Whether the rule found its answer, and if not, why.
     """
@@ -54,6 +82,9 @@ class Choice:
     noise_norm: float | None = None
     sigma: float | None = None
     noise_kind: str | None = None
+    parameters: float | None = None
+    prediction_error: float | None = None
+    penalties: tuple[Candidate, ...] = ()
     status: Status = Status.CONVERGED
     message: str = ""
 

@@ -11,6 +11,8 @@ from fastreg._checks import Array
 from fastreg._records.choice import Choice, History
 from fastreg._records.status import GOOD, Status
 from fastreg._typing import MatrixLike
+from fastreg.misfits import Misfit
+from fastreg.penalties import Penalty
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,10 @@ class Result:
         From `gauss_newton`, how often it called `forward`, differences included, and `jac`.
     transform_slope : ndarray or None
         From `gauss_newton` with a `transform`, the derivative of x by the transformed model.
+    penalty : tuple of terms, or None
+        From `invert`, the terms and weights that were used; for k columns, k such tuples.
+    misfit : misfit, tuple of k or None
+        Likewise the misfit, with its settings.
     """
 
     x: Array
@@ -107,6 +113,8 @@ class Result:
     forward_calls: int | None = None
     jacobian_calls: int | None = None
     transform_slope: Array | None = None
+    penalty: tuple[Penalty, ...] | tuple[tuple[Penalty, ...], ...] | None = None
+    misfit: Misfit | tuple[Misfit, ...] | None = None
 
     @property
     def converged(self) -> bool:
@@ -125,6 +133,7 @@ class Result:
             products += f", {self.forward_calls} calls of forward and {self.jacobian_calls} of jac"
         lines = {
             "x": f"{self.x.dtype} array of shape {self.x.shape}",
+            "penalty": self.penalty and _terms(self.penalty),
             "rule": choice and choice.rule,
             "lam": _span(self.lam),
             "iterations": _span(self.iterations) + products,
@@ -137,6 +146,12 @@ class Result:
         }
         body = "".join(f"\n  {name:<14}{text}" for name, text in lines.items() if text)
         return f"Result: {self.status.value}{body}"
+
+
+def _terms(penalty: tuple[Penalty | tuple[Penalty, ...], ...]) -> str:
+    if isinstance(penalty[0], tuple):
+        return "; ".join(dict.fromkeys(_terms(each) for each in penalty if isinstance(each, tuple)))
+    return " + ".join(map(repr, penalty))
 
 
 def _span(value: float | Array) -> str:

@@ -67,9 +67,8 @@ class Auto(LamRule):
         if 0 < best < len(grid) - 1:
             lam = search.refine(regret, grid, best)
         candidates = np.array([lam] if rival is None else [lam, grid[rival]])
-        return search.record(
-            "auto", view, lam, grid, curve, **verdict(posterior, candidates, "lam")
-        )
+        fields, parameters = verdict(posterior, candidates, "lam"), float(view.trace(lam or low))
+        return search.record("auto", view, lam, grid, curve, parameters=parameters, **fields)
 
 
 class WhiteAuto(Auto):

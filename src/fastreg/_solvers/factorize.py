@@ -16,9 +16,10 @@ from fastreg._methods.direct.expansion import Expansion
 from fastreg._methods.direct.picard import Picard, picard
 from fastreg._methods.direct.truncation import truncate
 from fastreg._methods.job import Job, Outcome
-from fastreg._plan.linear import decompose, filtering, for_spectrum, spectral
+from fastreg._plan.linear import decompose_anyway, filtering, for_spectrum, spectral
 from fastreg._pose.job import Lam, read_jobs, read_k, warn_idle, warn_idle_noise, width_of
-from fastreg._pose.problem import pose, pose_again, require_direct, shape_of
+from fastreg._pose.problem import pose, pose_again, require_direct, shape_of, shapes_of
+from fastreg._pose.shapes import Shapes
 from fastreg._problem.problem import Problem
 from fastreg._problem.settings import Settings
 from fastreg._records.result import Result
@@ -36,9 +37,9 @@ class Factorization:
     which it checks every solution.
     """
 
-    def __init__(self, problem: Problem, prior: Array | None) -> None:
+    def __init__(self, problem: Problem, prior: Array | None, shapes: Shapes) -> None:
         self._template, self._prior = for_spectrum(problem, copy=True), prior
-        self._parts = decompose(self._template)
+        self._shapes, self._parts = shapes, decompose_anyway(self._template)
 
     @property
     def singular_values(self) -> Array:
@@ -46,7 +47,8 @@ class Factorization:
         return self._parts.s.copy()
 
     def _problem(self, b: object, prior: object, noise_norm: object = None) -> Problem:
-        return pose_again(self._template, b, self._prior if prior is None else prior, noise_norm)
+        prior = self._prior if prior is None else prior
+        return pose_again(self._template, self._shapes, b, prior, noise_norm)
 
     def _one(self, b: object, prior: object, noise_norm: object) -> Expansion:
         problem = self._problem(b, prior, noise_norm)
@@ -169,7 +171,8 @@ def factorize(
     (problem,) = pose(
         A, no_data, L=L, prior_covariance=prior_covariance, sigma=sigma, weights=weights
     )
-    return Factorization(problem, None if prior is None else checks.finite_array("prior", prior))
+    centre = None if prior is None else checks.finite_array("prior", prior)
+    return Factorization(problem, centre, shapes_of(A))
 
 
 @documented

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
+from fastreg._certify.report import report
 from fastreg._checks import Array, Seed
+from fastreg._contest.nonlinear import decide_and_descend
 from fastreg._docs import documented
 from fastreg._maps.maps import Tally
-from fastreg._pose.job import Lam, read_lam, read_settings, warn_idle
-from fastreg._pose.nonlinear import Forward, pose_nonlinear
+from fastreg._pose.job import Lam, is_rule, read_lam, read_settings, warn_idle
+from fastreg._pose.menu import Menu, term_reader
+from fastreg._pose.misfits import lacks_threshold, loss_of, read_misfit
+from fastreg._pose.nonlinear import Forward, pose_nonlinear, with_rates
+from fastreg._pose.penalties import candidates, read_penalty
+from fastreg._pose.shapes import shape_of_array
 from fastreg._problem.monitor import Callback
 from fastreg._records.result import Result
-from fastreg._run import solve_nonlinear
 from fastreg._typing import BoundsLike, MatrixLike
+from fastreg._warnings import warn
+from fastreg.misfits import Misfit, Poisson
+from fastreg.penalties import Norm, Penalty
 
 
 class _NotGiven(float):
@@ -24,6 +32,7 @@ class _NotGiven(float):
 
 
 RTOL = _NotGiven(1e-7)
+IN_FORCE = 0.02  # the share of x0 that a penalty must take from it to be worth a warning
 
 
 @documented
@@ -36,6 +45,9 @@ def gauss_newton(
     lam: Lam = "auto",
     bounds: BoundsLike | None = None,
     L: MatrixLike | None = None,
+    penalty: Penalty | Sequence[Penalty] | Literal["auto"] | None = None,
+    misfit: Misfit | Literal["gaussian", "l1", "huber", "poisson"] = "gaussian",
+    shape: int | Sequence[int] | None = None,
     prior: ArrayLike | None = None,
     sigma: MatrixLike | None = None,
     weights: MatrixLike | None = None,
@@ -51,6 +63,7 @@ def gauss_newton(
 ) -> Result:
     """Minimize ``||W (forward(x) - b)||**2 + lam**2 ||L (x - prior)||**2``.
 
+    With `penalty` or `misfit`, the objective is that of `invert`, with ``forward(x)`` for ``A x``.
     A rule chooses lam anew for each linearized problem, but may lower it only threefold a step.
     With ``lam="discrepancy"`` this is Occam's inversion: the smoothest model that fits the data.
 
@@ -60,14 +73,18 @@ def gauss_newton(
         Maps x of shape (n,) to data of shape (m,). Where it returns NaN or Inf, the step is
         shortened. An exception that it raises passes through unchanged.
     {b}
-    x0 : array_like of shape (n,)
+    x0 : array_like
         Where to start. The penalty is centred on `prior`, which is zero by default, and not here.
+        If it is a picture, so is every x.
     jac : callable, optional
         Maps x to the Jacobian: an array, a sparse matrix or an operator. By default it is
         found by finite differences, at n calls of `forward`, or 2 n for the last steps.
     {rules}
     {bounds}
     {L}
+    {terms}
+    shape : int or sequence of int, optional
+        The grid that `penalty` works on. The default is the shape of `x0`.
     {prior}
     {weighting}
     {noise_norm}
@@ -106,13 +123,56 @@ def gauss_newton(
         progress=progress,
         rng=rng,
     )
-    model, linear = Forward(forward, jac, Tally()), {"L": L, "sigma": sigma, "weights": weights}
+    if L is not None and penalty is not None:
+        raise ValueError("give L or penalty, not both")
+    given, fit = (
+        (Norm(L),) if penalty is None else read_penalty(penalty),
+        read_misfit(misfit, sigma),
+    )
+    grid = shape_of_array(x0) if shape is None else checks.grid_shape(shape)
+    is_open = given is None and is_rule(lam)
+    known = grid if shape is not None or len(grid) > 1 else None
+    penalties = candidates(known, False) if is_open else given or (Norm(),)
+    model = Forward(forward, jac, Tally())
     problems, dtype = pose_nonlinear(
-        model, b, x0, bounds, prior, transform, diff_step, noise_norm=noise_norm, **linear
+        model,
+        b,
+        x0,
+        bounds,
+        prior,
+        transform,
+        diff_step,
+        sigma,
+        weights,
+        noise_norm=noise_norm,
+        shape=known,
+        misfit=loss_of(fit),
+        terms=term_reader(penalties, known),
     )
-    selectors = read_lam(lam, problems[0].linear, len(problems))
+    selectors, found, pulls = read_lam(lam, problems[0].linear, len(problems)), [], [0.0]
     warn_idle("beside jac", diff_step=diff_step is not None and jac is not None)
-    warn_idle("at a given lam", noise_norm=noise_norm is not None and selectors[0].rule is None)
-    return solve_nonlinear(
-        problems, selectors, method, settings, dtype, lambda: (model.calls, model.jacobian_calls)
-    )
+    warn_idle("without penalty", shape=shape is not None and penalty is None)
+    if selectors[0].rule is None and not lacks_threshold(fit):
+        warn_idle("at a given lam", noise_norm=noise_norm is not None)
+    with settings.monitor:
+        for c, (problem, selector) in enumerate(zip(problems, selectors)):
+            if isinstance(fit, Poisson):
+                problem = with_rates(problem, fit, c, len(problems))
+            menu = Menu(problem.linear, penalties, is_open)
+            answer, here = decide_and_descend(problem, menu, fit, selector, method, settings)
+            found.append(answer._replace(x=answer.x.astype(dtype)))
+            if (
+                problem.far_from_prior
+                and L is None
+                and penalty is None
+                and here.problem.is_quadratic
+            ):
+                chosen = answer.verdict.outcome.lam
+                pulls.append(here.unresolved(problem.start, chosen, IN_FORCE / 2) if chosen else 0)
+    if max(pulls) > IN_FORCE:
+        warn(
+            "With no prior and no L, the penalty pulls the model towards zero, but x0 is far from "
+            "zero. Pass prior=x0 to pull it towards x0, or prior=0 if zero is meant."
+        )
+    single, calls = problems[0].linear.data.single, (model.calls, model.jacobian_calls)
+    return report(found, single, model.tally.products, calls)

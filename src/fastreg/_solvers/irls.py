@@ -17,8 +17,8 @@ from fastreg._pose.job import (
     warn_idle_noise,
 )
 from fastreg._pose.problem import pose
+from fastreg._problem.losses.power import Power
 from fastreg._problem.monitor import Callback
-from fastreg._problem.terms import Power
 from fastreg._records.result import Result
 from fastreg._run import solve
 from fastreg._typing import BoundsLike, MatrixLike
@@ -91,7 +91,6 @@ def irls(
         bounds=bounds,
         misfit=misfit,
         loss=loss,
-        real_for="irls",
     )
     settings = read_settings(
         rows_of(A), maxiter, rtol, callback=callback, progress=progress, rng=rng

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
 from fastreg._checks import Array, Seed
 from fastreg._docs import documented
 from fastreg._maps.rows import collective, rows_of
+from fastreg._pose.denoising import identity_for
 from fastreg._pose.job import (
     Lam,
     is_undamped,
@@ -23,9 +21,9 @@ from fastreg._pose.job import (
     warn_idle_noise,
 )
 from fastreg._pose.penalties import read_variation
-from fastreg._pose.problem import pose
+from fastreg._pose.problem import pose, shapes_of
+from fastreg._problem.losses.power import Power
 from fastreg._problem.monitor import Callback
-from fastreg._problem.terms import Power
 from fastreg._records.result import Result
 from fastreg._run import solve
 from fastreg._typing import BoundsLike, MatrixLike
@@ -61,7 +59,7 @@ def total_variation(
     Parameters
     ----------
     A : array_like, sparse matrix, operator or None
-        None denoises b. If b then has the grid's shape, so has x.
+        None denoises b. If b, `prior` or `x0` has the shape of a picture, so has x.
     {b}
     {variation}
     {convex_lam}
@@ -85,33 +83,23 @@ def total_variation(
     array([0.1, 0.9])
     """
     checks.option("p", p, (1, 2))
-    picture, denoising = None, A is None
+    denoising = A is None
     if A is None:
-        A, b, picture = _denoising(b, shape, pairs)
-        shape = picture if shape is None and pairs is None else shape
-
-    def flat(value: ArrayLike | MatrixLike | None) -> object:
-        return np.ravel(value) if np.shape(value) == picture else value  # type: ignore[arg-type]
-
+        A, shape = identity_for(b, shape, pairs is not None)
+    elif shape is None and pairs is None:
+        shape = shapes_of(A).x
     problems = pose(
         A,
         b,
-        prior=flat(prior),
-        x0=flat(x0),
-        sigma=flat(sigma),
-        weights=flat(weights),
+        prior=prior,
+        x0=x0,
+        sigma=sigma,
+        weights=weights,
         noise_norm=noise_norm,
         bounds=bounds,
+        shape=shape,
         misfit=Power(p),
-        term=functools.partial(
-            read_variation,
-            shape=shape,
-            pairs=pairs,
-            spacing=spacing,
-            isotropic=isotropic,
-            beta=beta,
-        ),
-        real_for="total_variation",
+        terms=lambda n, dtype: [read_variation(n, dtype, shape, pairs, spacing, isotropic, beta)],
         samples_x=denoising,
     )
     settings = read_settings(
@@ -120,7 +108,7 @@ def total_variation(
     jobs = read_jobs(problems, lam, "auto", settings)
     warn_idle_noise(jobs, noise_norm)
     if is_undamped(jobs):
-        uneven = bool(np.not_equal(spacing, 1).any())
+        uneven = any(np.any(step != 1) for step in (spacing if np.iterable(spacing) else [spacing]))
         warn_idle(
             "at lam = 0",
             isotropic=not isotropic,
@@ -128,21 +116,7 @@ def total_variation(
             beta=beta > 0,
             prior=prior is not None,
         )
-    result = solve(jobs)
-    return result if picture is None else dataclasses.replace(result, x=result.x.reshape(picture))
-
-
-def _denoising(
-    b: ArrayLike, shape: object, pairs: object
-) -> tuple[MatrixLike, Array, tuple[int, ...] | None]:
-    """The identity, b with one datum a row, and the shape of b if it is a picture."""
-    values = b if isinstance(b, np.ma.MaskedArray) else checks.numeric("b", b)
-    if not values.size or not values.ndim:
-        raise ValueError(f"b must be an array that is not empty; its shape is {values.shape}")
-    picture = None
-    if pairs is None and (shape is None or values.shape == checks.grid_shape(shape)):
-        values, picture = values.ravel(), values.shape
-    return scipy.sparse.eye_array(len(values), format="csr", dtype=np.float32), values, picture
+    return solve(jobs)
 
 
 @documented

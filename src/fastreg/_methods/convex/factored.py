@@ -10,13 +10,15 @@ import scipy.linalg
 import scipy.sparse
 
 from fastreg._checks import Array
-from fastreg._methods.convex.normal_equations import Curvature, Hessian, NormalEquations, Solve
+from fastreg._methods.convex.normal_equations import Hessian, NormalEquations, Restricted, Solve
 from fastreg._methods.direct.equilibration import largest
 from fastreg._methods.direct.householder import SortedQR
+from fastreg._problem.equality import Equality, ridge_solver
+from fastreg._problem.losses.base import Curvature
 from fastreg._problem.objective import Objective
 from fastreg._problem.terms import Term
 
-LONGEST_LISTED = 16  # entries in a row of K; beyond it, listing their pairs is slower than BLAS
+LONGEST_LISTED = 16  # entries in a group of K; beyond it, listing their pairs is slower than BLAS
 RIDGE = 1e-13  # of each column, which keeps R regular and is still near rounding
 SHIFTS = 10.0 ** np.arange(-15, 1)  # of the diagonal, from a few rounding units to all of it
 
@@ -27,7 +29,7 @@ class Gram:
     def __init__(self, term: Term) -> None:
         matrix = term.K.csr()
         sizes, self.n = np.diff(matrix.indptr), matrix.shape[1]
-        self.K = matrix.toarray() if sizes.max() > LONGEST_LISTED else None
+        self.K = matrix.toarray() if sizes.max() * term.components > LONGEST_LISTED else None
         if self.K is None:  # list the products of entries within each group, and where they go
             present = np.arange(sizes.max()) < sizes[:, None]
             columns, values = np.zeros(present.shape, int), np.zeros(present.shape)
@@ -40,7 +42,8 @@ class Gram:
 
     def __call__(self, curvature: Curvature) -> Array:
         if self.K is not None:
-            return self.K.T @ (curvature.diagonal().T * self.K)
+            root = curvature.root(self.K)
+            return root.T @ root
         terms = curvature.matrices()[..., None, None] * self.products
         return np.bincount(self.places, terms.ravel(), self.n**2).reshape(self.n, self.n)
 
@@ -57,10 +60,12 @@ class DenseEquations(NormalEquations):
 
     def prepare(self, hessian: Hessian) -> Solve:
         objective, fixed, n = hessian.objective, hessian.fixed, self.A.shape[1]
-        if self.posed is not objective or objective.misfit.q != 2:
-            gram = scipy.linalg.blas.dsyrk(1.0, (self.A * hessian.gain.T).T) if len(self.A) else 0
+        if self.posed is not objective or not objective.misfit.is_squares:
+            gram = scipy.linalg.blas.dsyrk(1.0, hessian.data_root(self.A).T) if len(self.A) else 0
             self.posed, self.gram = objective, objective.model.rows.sum(gram + np.zeros((n, n)))
         matrix = sum((gram(part) for gram, part in zip(self.grams, hessian.terms)), self.gram)
+        if len(ties := _ties(objective, matrix.diagonal())):
+            matrix = matrix + ties.T @ ties
         matrix[fixed], matrix[:, fixed] = 0, 0
         diagonal = _positive(matrix.diagonal() + hessian.extra)
 
@@ -69,7 +74,7 @@ class DenseEquations(NormalEquations):
             return scipy.linalg.lapack.dpotrf(matrix)
 
         triangle = _mended(factor)
-        return lambda rhs, _: scipy.linalg.lapack.dpotrs(triangle, rhs * ~fixed)[0]
+        return _restricted(hessian, lambda rhs: scipy.linalg.lapack.dpotrs(triangle, rhs)[0])
 
 
 class BandedEquations(NormalEquations):
@@ -96,7 +101,9 @@ class BandedEquations(NormalEquations):
             return scipy.linalg.lapack.dpbtrf(band, lower=True)
 
         triangle = _mended(factor)
-        return lambda rhs, _: scipy.linalg.lapack.dpbtrs(triangle, rhs * ~fixed, lower=True)[0]
+        return _restricted(
+            hessian, lambda rhs: scipy.linalg.lapack.dpbtrs(triangle, rhs, lower=True)[0]
+        )
 
 
 class OrthogonalEquations(NormalEquations):
@@ -112,16 +119,41 @@ class OrthogonalEquations(NormalEquations):
         self.K = [term.K.csr().toarray() for term in objective.terms]
 
     def prepare(self, hessian: Hessian) -> Solve:
-        blocks, free = [self.A * hessian.gain.T], ~hessian.fixed
-        for K, curvature in zip(self.K, hessian.terms):
-            values, vectors = np.linalg.eigh(curvature.matrices().transpose(2, 0, 1))
-            roots = vectors * np.sqrt(values.clip(0))[:, None]
-            groups = K.reshape(roots.shape[1], len(roots), -1)
-            blocks.append(np.einsum("jab,ajn->bjn", roots, groups).reshape(K.shape))
-        stack = np.vstack(blocks) * free
+        roots = (curvature.root(K) for K, curvature in zip(self.K, hessian.terms))
+        stack = np.vstack([hessian.data_root(self.A), *roots])
+        ties = _ties(hessian.objective, np.einsum("ij,ij->j", stack, stack))
+        stack = np.vstack([stack, ties]) * ~hessian.fixed
         ridge = np.hypot(np.sqrt(hessian.extra), RIDGE * largest(stack, 0))
         factors = SortedQR(np.vstack([stack[stack.any(axis=1)], np.diag(ridge)]))
-        return lambda rhs, _: factors.back(factors.forward(rhs * free)) * free
+        return _restricted(hessian, lambda rhs: factors.back(factors.forward(rhs)))
+
+
+def _dense(equality: Equality) -> Array:
+    return equality.C if isinstance(equality.C, np.ndarray) else equality.C.toarray()
+
+
+def _ties(objective: Objective, diagonal: Array) -> Array:
+    """The rows of an equality, at the scale of the Hessian.
+
+    Adding their squares changes no step that keeps to the equality, and makes the matrix regular
+    where only the equality decides x.
+    """
+    if objective.equality is None:
+        return np.zeros((0, len(diagonal)))
+    C = _dense(objective.equality)
+    return C / np.sqrt(C**2 @ (1 / _positive(diagonal)))[:, None]
+
+
+def _restricted(hessian: Hessian, solve: Callable[[Array], Array]) -> Solve:
+    """From a solve for a vector, or for columns, that knows of no equality or fixed unknown."""
+    free, equality = ~hessian.fixed, hessian.objective.equality
+
+    def inverse(rhs: Array) -> Array:
+        return (solve((rhs.T * free).T).T * free).T
+
+    if equality is None:
+        return Restricted(inverse)
+    return Restricted(inverse, equality.C, ridge_solver(equality.C @ inverse(_dense(equality).T)))
 
 
 def _positive(diagonal: Array) -> Array:

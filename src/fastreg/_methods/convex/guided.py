@@ -19,8 +19,9 @@ from fastreg._maps.rows import norm
 from fastreg._methods.convex.path import REACH, Path, first_lam, follow_rule, noise_scale
 from fastreg._methods.convex.validation import CAP, FOLDS, Validation, with_stated_noise
 from fastreg._methods.job import Outcome
-from fastreg._problem.problem import Problem, SharedNullSpace
-from fastreg._problem.terms import SQUARES, plain_norm
+from fastreg._problem.losses.power import SQUARES
+from fastreg._problem.problem import Problem
+from fastreg._problem.terms import plain_norm
 from fastreg._records.choice import Choice
 from fastreg._rules.automatic import Auto, WhiteAuto, with_candidates
 from fastreg._rules.classical import Residual
@@ -30,6 +31,7 @@ from fastreg._rules.selectors import is_unanswered, unanswered
 Guide: TypeAlias = Callable[[Problem, Auto], list[Outcome]]
 
 MOST_FACES = 6
+BARRED = 1e-3  # of x: under equalities a barrier holds the unknowns about this far off their bounds
 LONGEST_FALL = 4  # of lam from one face to the next, which keeps the faces alike
 # White noise cannot be predicted. So if left-out data are predicted this many times better than the
 # linear choice fits them, their error is correlated.
@@ -59,13 +61,11 @@ def on_faces(path: Path, choice: Choice, guide: Guide) -> Choice:
     rule = Auto() if coloured else WhiteAuto()
     for _ in range(MOST_FACES if lam else 0):
         x = path.at(lam).x
-        free = (x > objective.box.lower) & (x < objective.box.upper)
+        margin = 0 if objective.equality is None else BARRED * abs(x).max()
+        free = (x > objective.box.lower + margin) & (x < objective.box.upper - margin)
         if free.all() or not free.any() or path.solver.settings.monitor.stopped:
             break
-        try:
-            (face,) = guide(problem.on_face(free, objective.unscaled(x)), rule)
-        except SharedNullSpace:
-            break
+        (face,) = guide(problem.on_face(free, objective.unscaled(x)), rule)
         missed = coloured and face.choice is not None and face.choice.noise_kind != "coloured"
         if missed or face.lam >= lam:
             break
@@ -87,8 +87,9 @@ def automatic(path: Path, guide: Guide) -> Choice:
         return choice
     if validation.is_flat:
         return _without_scores(path, choice)
-    # Where A is the identity, the spectrum is one point and shows nothing.
-    if not model.samples_x:
+    # Where A is the identity, the spectrum is one point and shows nothing. Counts are
+    # independent by their own definition.
+    if not (model.samples_x or path.objective.misfit.noise):
         linear = Linear(path, solver.start.x, validation.errors[choice.value], guide)
         if linear.doubts():
             return linear.instead_of(choice)
@@ -107,11 +108,11 @@ class Linear:
         problem, model = path.solver.problem, objective.model
         terms = plain_norm(model.n, model.dtype)
         rhs = problem.rhs
-        if objective.misfit.q < 2:
+        if objective.misfit.is_robust:
             residual = objective.residual(x)
             outliers = residual * (abs(residual) > CAP * self.predicted)
             rhs = rhs + (outliers * objective.b_unit).astype(rhs.dtype)
-        problem = replace(problem.with_rhs(rhs), misfit=SQUARES, terms=terms, box=None)
+        problem = replace(problem.relaxed().with_rhs(rhs), misfit=SQUARES, terms=terms)
         (outcome,) = guide(problem, Auto())
         self.choice, self.x = outcome.choice, objective.scaled(outcome.x)
         self.noise = self.misfit(self.x)
@@ -120,7 +121,7 @@ class Linear:
         return self.scale(self.objective.residual(x)[self.objective.model.weighted])
 
     def scale(self, residual: Array) -> float:
-        return noise_scale(self.objective.model.rows, residual, self.objective.misfit.q < 2)
+        return noise_scale(self.objective.model.rows, residual, self.objective.misfit.is_robust)
 
     def doubts(self) -> bool:
         """Whether the cross-validated x has fitted more than the signal.
@@ -151,7 +152,7 @@ class Linear:
         def distance(lam: float) -> float:
             return norm(path.at(lam).x - self.x)
 
-        sparse = any(term.K.is_identity and term.loss.q < 2 for term in objective.terms)
+        sparse = any(term.K.row_span == 1 and term.loss.q < 2 for term in objective.terms)
         for factor in () if sparse else (RISE, 1 / RISE):
             for _ in range(REACH):
                 other = factor * lam
@@ -169,7 +170,8 @@ class Linear:
 def _without_scores(path: Path, flat: Choice) -> Choice:
     """Where no datum says anything of another, fit to the stated noise or to the data's spread."""
     objective, model, stated = path.objective, path.objective.model, path.solver.problem.noise(0)
-    spread = noise_scale(model.rows, objective.rhs[model.weighted], True) * objective.b_unit
+    spread = objective.misfit.noise or noise_scale(model.rows, objective.rhs[model.weighted], True)
+    spread *= objective.b_unit
     target = spread * math.sqrt(model.m) if stated is None else stated
     fit = follow_rule(path, Residual(target), first_lam(objective)) if target else flat
     choice = replace(

@@ -7,6 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 
+from fastreg._checks import Array
 from fastreg._methods.convex.guided import Guide, automatic, on_faces
 from fastreg._methods.convex.path import Path, first_lam, follow_rule
 from fastreg._methods.convex.solver import Effort, Solver
@@ -25,13 +26,13 @@ def minimize(
     method: Callable[[Objective], ConvexMethod],
     effort: Effort,
     guide: Guide,
+    unseen: Callable[[], Array],
 ) -> list[Outcome]:
+    """`unseen` gives the directions along which the objective does not change."""
     problem = job.problem
     linear: list[Choice | None] = [None] * problem.count
     if problem.is_quadratic and job.selectors[0].rule is not None:
-        linear = [
-            outcome.choice for outcome in guide(dataclasses.replace(problem, box=None), Auto())
-        ]
+        linear = [outcome.choice for outcome in guide(problem.relaxed(), Auto())]
     outcomes = []
     for c, selector in enumerate(job.selectors):
         solver = Solver(job.select([c]), method, effort)
@@ -39,7 +40,7 @@ def minimize(
         choice = None if selector.rule is None else _choose(path, selector.rule, linear[c], guide)
         lam = selector.lam if choice is None else choice.value
         warm = path.nearest(lam) or solver.start
-        outcome = solver.finish(lam, warm, choice, functools.partial(check, c))
+        outcome = solver.finish(lam, warm, choice, functools.partial(check, c), unseen)
         # A rule that saw unfinished solves around its answer has not really answered.
         outcomes.append(outcome._replace(settled=warm is None or warm.ending is Ending.FINISHED))
     return outcomes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,37 +11,17 @@ import scipy.sparse
 
 from fastreg._checks import Array
 from fastreg._methods.conjugate_gradients import ConjugateGradients
+from fastreg._problem.equality import Matrix
+from fastreg._problem.losses.base import Curvature
 from fastreg._problem.objective import Objective
 from fastreg._problem.terms import Term
 
-LEAST_CURVATURE = 1e-14  # of a group's weight, so that rounding cannot make one negative
 MOST_STEPS = 2000
 # A step's solve ends when the first half of its steps has made this share of the decrease, once
 # there have been a few and the residual's energy has fallen by the given factor.
 EARLY_SHARE, FEWEST_STEPS, STEP_ACCURACY = 0.85, 6, 0.1
+EXHAUSTED = 1e-20  # of the energy that was enough: further steps would only follow rounding
 CAUTION = 30.0  # a truncated solve understates what a step could gain
-
-
-class Curvature(NamedTuple):
-    """For each group, the matrix weight * (I - (bend unit^T + unit bend^T) / 2)."""
-
-    weights: Array
-    bend: Array
-    unit: Array
-
-    def diagonal(self) -> Array:
-        return self.weights * np.maximum(1 - self.bend * self.unit, LEAST_CURVATURE)
-
-    def apply(self, t: Array) -> Array:
-        if len(t) == 1:
-            return self.diagonal() * t
-        turned = self.bend * (self.unit * t).sum(axis=0) + self.unit * (self.bend * t).sum(axis=0)
-        return self.weights * (t - turned / 2)
-
-    def matrices(self) -> Array:
-        """Entry (a, b, j) is that of group j's matrix."""
-        axes = np.eye(len(self.unit))[:, :, None]
-        return np.array([self.apply(axis * np.ones_like(self.unit)) for axis in axes])
 
 
 class Hessian(NamedTuple):
@@ -54,17 +35,43 @@ class Hessian(NamedTuple):
 
     @property
     def gain(self) -> Array:
-        """The factors on the rows of A whose squares make the first part."""
+        """The factors on the rows of A whose squares make the first part, but for pairs."""
         gain = self.objective.model.gain
-        return np.sqrt(self.data.diagonal()) * (1 if gain is None else gain)
+        return np.sqrt(self.data.diagonal()).reshape(1, -1) * (1 if gain is None else gain)
+
+    def data_root(self, A: Array) -> Array:
+        """R whose R^T R is the first part, from A without its gains."""
+        gain = self.objective.model.gain
+        return self.data.root(A if gain is None else A * gain.T)
 
 
-# Solves for a right-hand side, lowering the energy of the residual at least by the given factor.
-Solve: TypeAlias = Callable[[Array, float], Array]
+# Solves H d + C^T nu = rhs and C d = target for d and nu, where C is that of the equality, if any.
+# It lowers the energy of the residual at least by the given factor.
+Solve: TypeAlias = Callable[[Array, Array, float], tuple[Array, Array]]
+NONE = np.zeros(0)  # the target and the multipliers, without an equality
+
+
+@dataclass(frozen=True)
+class Restricted:
+    """The same equations for a matrix M in place of H, given solves with M and with C M^-1 C^T."""
+
+    inverse: Callable[[Array], Array]
+    C: Matrix | None = None
+    schur: Callable[[Array], Array] = np.zeros_like
+
+    def __call__(self, rhs: Array, target: Array, accuracy: float = 0.0) -> tuple[Array, Array]:
+        change, multipliers = self.inverse(rhs), np.zeros_like(target)
+        for _ in range(0 if self.C is None else 2):  # the second round mends what has cancelled
+            more = self.schur(self.C @ change - target)
+            change, multipliers = change - self.inverse(more @ self.C), multipliers + more
+        return change, multipliers
 
 
 class NormalEquations:
-    """Truncated conjugate gradients with a diagonal preconditioner, by products alone."""
+    """Truncated conjugate gradients with a diagonal preconditioner, by products alone.
+
+    The preconditioner keeps the steps on an equality (Gould, Hribar and Nocedal, 2001).
+    """
 
     iterates = True
 
@@ -78,23 +85,39 @@ class NormalEquations:
         diagonal = self._diagonal(hessian, gain)
         inverse = ~hessian.fixed / np.where(diagonal > 0, diagonal, np.inf)
 
-        def product(direction: Array, _: Array) -> Array:
-            image = np.zeros((1, model.A.shape[0]), model.dtype)
-            swept = model.A.sweep(direction[None].astype(model.dtype), image, gain)
-            total = model.rows.sum(swept)[0] + hessian.extra * direction
-            for term, curvature in zip(hessian.objective.terms, hessian.terms):
+        objective, scaled = hessian.objective, Restricted(inverse.__mul__)
+        if (equality := objective.equality) is not None:
+            scaled = Restricted(inverse.__mul__, equality.C, equality.gram_solver(inverse))
+
+        def product(direction: Array, _: Array = NONE) -> Array:
+            if objective.problem.layout.paired_b and not objective.misfit.is_squares:
+                pairs = hessian.data.apply(objective.problem.grouped(objective.forward(direction)))
+                total = objective.adjoint(pairs.ravel()) + hessian.extra * direction
+            else:
+                image = np.zeros((1, model.A.shape[0]), model.dtype)
+                swept = model.A.sweep(direction[None].astype(model.dtype), image, gain)
+                total = model.rows.sum(swept)[0] + hessian.extra * direction
+            for term, curvature in zip(objective.terms, hessian.terms):
                 total += term.adjoint(curvature.apply(term.apply(direction)))
             return total
 
-        def solve(rhs: Array, accuracy: float) -> Array:
-            steps = ConjugateGradients(product, lambda residual: inverse * residual, rhs)
+        def solve(rhs: Array, target: Array, accuracy: float) -> tuple[Array, Array]:
+            start, first = np.zeros_like(rhs), NONE
+            if equality is not None:
+                start = scaled(start, target)[0]
+                rhs = rhs - product(start)
+                first = scaled(rhs, 0 * target)[1]
+                rhs = rhs - first @ equality.C
+            steps = ConjugateGradients(product, lambda left: scaled(left, 0 * target)[0], rhs)
             enough, gains = accuracy * steps.energy, [0.0]
             while steps.steps < MOST_STEPS and steps.step():
                 gains.append(steps.decrease)
                 early = gains[len(gains) // 2] >= EARLY_SHARE * gains[-1]
                 if early and steps.steps >= FEWEST_STEPS and steps.energy < enough:
                     break
-            return steps.x
+                if steps.energy < EXHAUSTED * enough:
+                    break
+            return start + steps.x, first + scaled(steps.residual, 0 * target)[1]
 
         return solve
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
-from fastreg._checks import Array
+from fastreg._checks import Array, plain
 from fastreg._maps.rows import TINY, Rows, norms
 from fastreg._methods.convex.solver import Solver
 from fastreg._methods.convex.state import Solution
@@ -25,7 +25,6 @@ from fastreg._rules.view import View
 
 REACH = 26  # doublings of lam to either side of the first guess, which span eight decades
 FIRST_RISES = 4  # doublings that are tried above it while the rule has no answer
-FIRST_MISFIT = 0.05  # of the data: a noise level from which it is quicker to walk down than up
 SCAN_MARGIN = 4  # a rule that scans must see the path to this factor below its answer
 SHARPENINGS, SHARP = 6, 0.003  # more solves at the answer, until one lies this near in log(lam)
 MEDIAN_TO_SIGMA = 1.4826  # for the sizes of Gaussian errors
@@ -56,9 +55,8 @@ class Path:
 def first_lam(objective: Objective) -> float:
     """The lam at which the penalty of a crude solution equals a typical misfit."""
     x = objective.first_guess
-    terms = zip(objective.terms, objective.weights(1.0))
-    penalty = sum(weight * term.value_at(term.apply(x)) / term.weight for term, weight in terms)
-    misfit = objective.misfit_of(FIRST_MISFIT * objective.rhs) or 1.0
+    penalty = objective.penalty_of([term.apply(x) for term in objective.terms], 1.0)
+    misfit = objective.model.rows.add(objective.misfit.typical(plain(objective.rhs, float))) or 1.0
     return math.sqrt(misfit / (penalty if penalty > 0 else objective.weights(1.0)[0]))
 
 
@@ -79,7 +77,7 @@ def noise_scale(rows: Rows, residuals: Array, robust: bool) -> float:
 class PathView(View):
     """Interpolates between the solutions found so far. Traces come from perturbed data.
 
-    With p < 2 the residual norm is that of the robust `noise_scale`.
+    The residual norm is that of the misfit's errors, without the outliers that it leaves.
     """
 
     def __init__(self, path: Path, probes: Callable[[], list[Path]]) -> None:
@@ -95,12 +93,9 @@ class PathView(View):
         )
         self.xs = np.array([path.at(lam).x for lam in self.lams])
         self.misfits = np.array([objective.residual(x) for x in self.xs])
-        counted, rows, robust = (
-            objective.model.weighted,
-            objective.model.rows,
-            objective.misfit.q < 2,
-        )
-        scales = np.array([noise_scale(rows, r[counted], robust) for r in self.misfits])
+        self.errors = np.array([objective.misfit.errors(misfits) for misfits in self.misfits])
+        model, robust = objective.model, objective.misfit.is_robust
+        scales = np.array([noise_scale(model.rows, r[model.weighted], robust) for r in self.errors])
         self._residual = self._log_curve(scales * math.sqrt(self.m) * objective.b_unit)
         self._size = self._log_curve(np.array([objective.solution_norm(x) for x in self.xs]))
 
@@ -154,7 +149,7 @@ class PathView(View):
         return np.exp(self._traces[1](lam))
 
     def residuals(self, lam: ArrayLike) -> Array:
-        kept = self.misfits[:, self.path.objective.model.weighted] * self.path.objective.b_unit
+        kept = self.errors[:, self.path.objective.model.weighted] * self.path.objective.b_unit
         return self._curve(kept)(np.atleast_1d(lam))
 
 

@@ -1,13 +1,13 @@
 """Total variation by relaxed primal-dual steps (Chambolle and Pock, 2011; Condat, 2013).
 
-Minimizes sum |W (A x - b)|^p + weight * sum |K x| between bounds, for p = 1 or 2. With y the dual
-of the residual and u that of the differences, a step is
+Minimizes misfit(W (A x - b)) + sum of weight * loss(K x) under bounds and equalities. With y the
+dual of the residual, and a u for each term and for the equalities, a step is
 
-    x' = clip(x - tau (A^T y + K^T u)),
-    u' = the projection of u + sigma_u K (2 x' - x) on |u| <= weight,
+    x' = clip(x - tau (A^T y + sum of K^T u)),
+    u' = the proximal step of the term's conjugate from u + sigma_u K (2 x' - x),
     y' = the proximal step of the misfit's conjugate from y + sigma_y (A (2 x' - x) - b),
 
-after which all three move on by RELAX times their change. That takes one sweep of A. The step
+after which all of them move on by RELAX times their change. That takes one sweep of A. The step
 sizes follow how far each variable has lately moved, and heavy rows get shorter ones (Pock and
 Chambolle, 2011). It stops when its own estimate of the duality gap is small and x passes its check.
 """
@@ -22,17 +22,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fastreg._checks import Array, plain
-from fastreg._core import variation
 from fastreg._core.golub_kahan import GolubKahan
 from fastreg._core.lsqr import quadrature
-from fastreg._maps.grid import GridGradient
 from fastreg._maps.rows import dot, norm
+from fastreg._methods.convex.blocks import Block, Ties
 from fastreg._methods.convex.state import Request, Solution
 from fastreg._methods.job import Ending, is_falling
 from fastreg._methods.witness import Dual, Duals
+from fastreg._problem.box import Box
 from fastreg._problem.model import Model
 from fastreg._problem.objective import Objective
-from fastreg._problem.problem import Box
 from fastreg._problem.terms import Term
 
 RELAX = 1.7  # anything below 2 converges; on tomograms nothing is gained above this
@@ -49,48 +48,10 @@ BLOWN_UP = 1e12  # times its first value, an objective has diverged; transients 
 NORM_RUNS, NORM_STEPS, NORM_SETTLED, NORM_MARGIN = 12, 3, 1.002, 1.02
 
 
-class Differences:
-    """The two steps that involve K, for a matrix and groups of one."""
-
-    def __init__(self, term: Term) -> None:
-        self.term, sizes = term, abs(term.K.csr())
-        self.norm = math.sqrt(float((sizes.T @ sizes.sum(axis=1)).max()))  # Gershgorin's bound
-
-    def zeros(self) -> Array:
-        return np.zeros((1, self.term.K.shape[0]), self.term.K.dtype)
-
-    def primal(self, u: Array, z: Array, x: Array, box: Box, tau: float, relax: float) -> None:
-        """Given z = A^T y, move x and leave 2 x' - x in z."""
-        move = box.clip(x - tau * (z + self.term.adjoint(u))) - x
-        z[:] = x + 2 * move
-        x += relax * move
-
-    def dual(self, x: Array, u: Array, sigma: float, radius: float, relax: float) -> None:
-        u += relax * (np.clip(u + sigma * self.term.K.forward(x[None]), -radius, radius) - u)
-
-
-class GridDifferences(Differences):
-    """The same on a grid, on the compiled kernels."""
-
-    def __init__(self, term: Term) -> None:
-        assert isinstance(term.K, GridGradient)
-        self.grid, self.isotropic = (term.K.factors, term.K.strides), term.components > 1
-        self.norm = 2 * norm(1 / np.array(term.K.spacing))
-
-    def zeros(self) -> Array:
-        return np.zeros_like(self.grid[0])
-
-    def primal(self, u: Array, z: Array, x: Array, box: Box, tau: float, relax: float) -> None:
-        variation.primal_step(*self.grid, u, z, x, *box, tau, relax)
-
-    def dual(self, x: Array, u: Array, sigma: float, radius: float, relax: float) -> None:
-        variation.dual_step(*self.grid, x, u, sigma, radius, relax, self.isotropic)
-
-
 class Restart(NamedTuple):
     y: Array
-    u: Array  # for a weight of one
-    rates: Array  # how far y and that u move for each unit that x does
+    u: list[Array]  # for weights of one
+    rates: Array  # how far y and each such u move for each unit that x does
     least: int = 0  # steps before a restart has moved far enough for its gap to be trusted
 
 
@@ -127,68 +88,86 @@ def _norm(model: Model, gain: Array | None) -> float:
 
 
 class PrimalDual:
-    def __init__(self, objective: Objective, differences: Callable[[Term], Differences]) -> None:
-        (term,) = objective.terms
+    def __init__(self, objective: Objective, block: Callable[[Term], Block]) -> None:
         objective.model.A.expect(LEAST_PASSES)
-        self.differences, self.taming = differences(term), objective.problem.model.row_sizes.taming
+        self.blocks = [block(term) for term in objective.terms]
+        if objective.equality is not None:
+            self.blocks.append(Ties(objective.equality, objective.model.dtype))
+        self.taming = objective.problem.model.row_sizes.taming
         # That of the whole problem bounds that of every part that is fitted alone.
         self.size = Tamed.of(objective.model, self.taming).size
 
     def __call__(self, request: Request) -> Solution:
         rows = Tamed.of(request.objective.model, self.taming, self.size)
         with np.errstate(over="ignore", invalid="ignore"):  # divergence is an ending of its own
-            return Steps(request, self.differences, rows).run()
+            return Steps(request, self.blocks, rows).run()
 
 
 class Steps:
     """The state of one solve. z is A^T y."""
 
-    def __init__(self, request: Request, differences: Differences, rows: Tamed) -> None:
-        self.request, self.differences, self.rows = request, differences, rows
+    def __init__(self, request: Request, blocks: list[Block], rows: Tamed) -> None:
+        self.request, self.blocks, self.rows = request, blocks, rows
         objective, warm = request.objective, request.warm
-        self.objective, self.model, self.term = objective, objective.model, objective.terms[0]
-        (self.weight,), dtype = objective.working_weights(request.lam), objective.model.dtype
+        self.objective, self.model, dtype = objective, objective.model, objective.model.dtype
+        self.weights = [*objective.working_weights(request.lam), 1.0][: len(blocks)]
         self.box = Box(*(side.astype(dtype) for side in objective.box))
         self.x = (objective.first_guess if warm is None else warm.x).astype(dtype)
         restart = warm.state if warm and isinstance(warm.state, Restart) else self.first()
-        self.y, self.u, self.least = restart.y.copy(), restart.u * self.weight, restart.least
-        self.rates, self.z = restart.rates * [1, self.weight], self.adjoint()
+        self.y, self.least = restart.y.copy(), restart.least
+        self.u = [u * weight for u, weight in zip(restart.u, self.weights)]
+        self.rates, self.z = restart.rates * [1, *self.weights], self.adjoint()
+        self.norms = np.array([rows.size, *(block.norm for block in blocks)])
         self.rhs, self.steps = objective.rhs * rows.taming, 0
         self.errors: list[float] = []
 
     def first(self) -> Restart:
         """Step sizes for duals that have to travel as far as their expected lengths."""
-        model, rows = self.model, self.rows
-        scale, reach, y_size = norm(self.x) or 1 / rows.size, math.sqrt(model.n), math.sqrt(model.m)
-        if self.objective.misfit.q == 2:
-            misfit = model.rows.norm(self.objective.residual(self.x) * rows.taming)
-            y_size = max(misfit / 2, self.weight * reach / rows.size)
-        rates = np.array([y_size, FIRST_FIELD_BIAS * reach]) / scale
-        return Restart(np.zeros_like(self.objective.rhs), self.differences.zeros(), rates)
+        objective, model, rows = self.objective, self.model, self.rows
+        scale, y_size = norm(self.x) or 1 / rows.size, math.sqrt(model.m)
+        reaches = [term_reach(term, self.x) for term in objective.terms]
+        if objective.misfit.q == 2:
+            residual = objective.residual(self.x) * rows.taming
+            slope = model.rows.norm(objective.misfit.conjugate_step(residual[None], 0.0, 1.0)[0])
+            y_size = max(
+                slope / 2,
+                dot(np.array(self.weights[: len(reaches)]), np.array(reaches)) / rows.size,
+            )
+        sizes = [y_size, *(FIRST_FIELD_BIAS * reach for reach in reaches), y_size * rows.size]
+        rates = np.array(sizes[: 1 + len(self.blocks)]) / scale
+        return Restart(
+            np.zeros_like(objective.rhs), [block.zeros() for block in self.blocks], rates
+        )
 
     def adjoint(self) -> Array:
         return self.model.rows.sum(self.model.A.adjoint(self.y[None], self.rows.gain))[0]
 
     def step(self, relax: float) -> None:
-        model, (taming, gain, size), differences = self.model, self.rows, self.differences
-        y, z, rates = self.y, self.z, self.rates
-        tau, sigma = 1 / (size * rates[0] + differences.norm * rates[1]), float(rates[0] / size)
-        differences.primal(self.u, z, self.x, self.box, tau, relax)
-        differences.dual(z, self.u, rates[1] / differences.norm, self.weight, relax)
-        if self.objective.misfit.q == 2:  # y's update is linear, so A and its adjoint share a sweep
+        model, (taming, gain, _), y, z = self.model, self.rows, self.y, self.z
+        tau, (sigma, *sigmas) = 1 / dot(self.norms, self.rates), (self.rates / self.norms).tolist()
+        for block, u in zip(self.blocks[1:], self.u[1:]):
+            z += block.adjoint(u)
+        self.blocks[0].primal(self.u[0], z, self.x, self.box, tau, relax)
+        for block, u, length, weight in zip(self.blocks, self.u, sigmas, self.weights):
+            block.dual(z, u, length, weight, relax)
+        if self.objective.misfit.is_squares:  # y's update is linear, so A and A^T share a sweep
             share = relax * sigma / (1 + sigma / 2)
             y *= 1 - share / 2 * taming**2
             y -= share * self.rhs
             z *= share
             self.z = model.rows.sum(model.A.sweep(z[None], y[None], gain))[0]
         else:
-            residual = model.A.forward(z[None], gain)[0] - self.rhs
-            y += relax * (np.clip(y + sigma * residual, -1 / taming, 1 / taming) - y)
+            trial = (y + sigma * (model.A.forward(z[None], gain) - self.rhs)) * taming
+            trial = self.objective.misfit.conjugate_step(trial, sigma * taming**2, 1.0)
+            y += relax * (trial[0] / taming - y)
             self.z = self.adjoint()
+
+    def snapshot(self) -> tuple[Array, Array, list[Array]]:
+        return self.x.copy(), self.y.copy(), [u.copy() for u in self.u]
 
     def run(self) -> Solution:
         goal, limit, trail = self.request.goal, self.request.limit, self.request.trail
-        anchor, next_tuning = (self.x.copy(), self.y.copy(), self.u.copy()), CHECK
+        anchor, next_tuning = self.snapshot(), CHECK
         past, first = deque([(0, anchor[0])]), math.inf
         while self.steps < limit:
             self.steps += 1
@@ -211,22 +190,23 @@ class Steps:
                 return self.solution(Ending.STAGNATED if goal.stuck else Ending.FINISHED)
             if self.steps >= next_tuning:
                 self.retune(*anchor)
-                anchor = self.x.copy(), self.y.copy(), self.u.copy()
+                anchor = self.snapshot()
                 past.append((self.steps, anchor[0]))
                 next_tuning += max(CHECK, int(RETUNING * self.steps))
         return self.solution(Ending.OUT_OF_STEPS)
 
-    def retune(self, x: Array, y: Array, u: Array) -> None:
+    def retune(self, x: Array, y: Array, us: list[Array]) -> None:
         """Move the ratios of the step sizes towards those of the distances since this point."""
         if moved := norm(self.x - x):
-            wanted = [self.model.rows.norm(self.y - y), FIELD_BIAS * norm((self.u - u).ravel())]
+            wanted = [self.model.rows.norm(self.y - y)]
+            wanted += [FIELD_BIAS * norm((now - u).ravel()) for now, u in zip(self.u, us)]
             change = np.clip(np.divide(wanted, moved) / self.rates, 1 / MOST_CHANGE, MOST_CHANGE)
             self.rates *= np.where(np.greater(wanted, 0), change, 1) ** 0.5
 
     def imbalance(self) -> tuple[Array, Array]:
-        """A^T y + K^T u, and where a bound takes that up."""
-        gradient, (lower, upper) = self.z + self.term.adjoint(self.u), self.box
-        slack = AT_BOUND * self.model.epsilon * abs(self.x).max()
+        """A^T y + sum of K^T u, and where a bound takes that up."""
+        gradient = sum((block.adjoint(u) for block, u in zip(self.blocks, self.u)), self.z)
+        slack, (lower, upper) = AT_BOUND * self.model.epsilon * abs(self.x).max(), self.box
         return gradient, Box(lower + slack, upper - slack).holds(self.x, gradient)
 
     def measure(self, distance: float) -> tuple[float, float]:
@@ -236,21 +216,35 @@ class Steps:
         minimizer. The distance covered in the latter half of the steps stands in for that.
         """
         objective, rows = self.objective, self.model.rows
-        residual, t = plain(objective.residual(self.x), float), self.term.apply(self.x)
-        variation, y = self.term.loss.value(t), plain(self.y * self.rows.taming, float)
-        size = math.sqrt(self.term.weight * variation * objective.x_unit)
-        self.request.trail.record(self.x, rows.norm(residual), size)
-        gap = rows.add(objective.misfit.gap(residual[None], y[None]))
-        gap += self.weight * variation - dot(self.u, t)
+        residual, y = plain(objective.residual(self.x), float), self.y * self.rows.taming
+        gap = rows.add(objective.misfit.gap(residual[None], plain(y, float)[None]))
+        values, gaps = zip(
+            *(b.measure(self.x, u, w) for b, u, w in zip(self.blocks, self.u, self.weights))
+        )
+        sizes = (
+            term.weight * v * objective.x_unit**term.loss.q
+            for term, v in zip(objective.terms, values)
+        )
+        self.request.trail.record(self.x, rows.norm(residual), math.sqrt(sum(sizes)))
         gradient, held = self.imbalance()
-        value = objective.misfit_of(residual) + self.weight * variation + objective.negligible
-        return value or 1.0, gap + norm(gradient * ~held) * distance
+        value = objective.score(objective.misfit.errors(residual)) + objective.negligible
+        value += dot(np.array(self.weights), np.array(values))
+        return value or 1.0, gap + sum(gaps) + norm(gradient * ~held) * distance
 
     def solution(self, ending: Ending = Ending.FINISHED) -> Solution:
-        (gradient, held), u = self.imbalance(), plain(self.u, float)
-        y = plain(self.y * self.rows.taming, float)
-        dual = Dual(y, (u.reshape(self.term.components, -1),), gradient * held)
-        least = self.least or self.steps // 2
-        restart = Restart(self.y, self.u / self.weight, self.rates / [1, self.weight], least)
-        x, witness = self.objective.box.clip(self.x), Duals(self.objective, (dual,))
+        objective, (gradient, held) = self.objective, self.imbalance()
+        y, us = plain(self.y * self.rows.taming, float), [plain(u, float) for u in self.u]
+        terms = tuple(u.reshape(term.components, -1) for term, u in zip(objective.terms, us))
+        dual = Dual(y, terms, gradient * held, *us[len(terms) :])
+        fields = [u / weight for u, weight in zip(self.u, self.weights)]
+        rates, least = self.rates / [1, *self.weights], self.least or self.steps // 2
+        x, witness = objective.feasible(self.x), Duals(objective, (dual,))
+        restart = Restart(self.y, fields, rates, least)
         return Solution(x, self.steps, ending, witness, restart, is_falling(self.errors))
+
+
+def term_reach(term: Term, x: Array) -> float:
+    """About the length of a term's dual, for a weight of one."""
+    if term.loss.is_squares:
+        return norm(term.apply(x).ravel()) or norm(x) or 1.0
+    return math.sqrt(len(x))

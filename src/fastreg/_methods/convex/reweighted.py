@@ -1,15 +1,14 @@
 """Reweighted least squares with Newton's correction (Chan, Golub and Mulet, 1999).
 
-Minimizes sum |W (A x - b)|^p + lam^2 sum of terms, each a sum of |K x|^q, between bounds. Every
-|t| is smoothed to sqrt(t^2 + floor^2), the bounds become a logarithmic barrier, and one number mu
-tightens both. A step solves
+Minimizes misfit(W (A x - b)) + lam^2 sum of terms, each a loss of K x, under bounds and equalities.
+Each loss rounds off its own cusps, the bounds become a logarithmic barrier, and one number mu
+tightens both. With the losses' curvatures C, a step solves
 
-    (A^T C_data A + sum of K^T C K + C_bounds) d = -gradient,
-    C = q |t|^(q-2) (I - (2 - q) s t^T / |t|),
+    (A^T C_data A + sum of K^T C K + C_bounds) d = -gradient
 
-where s is a running estimate of the sign of t. With s = 0 this is classical reweighting, which
-converges linearly, and which is kept for q < 1. The same solve gives multipliers for the check.
-It stops when the bias of the smoothing plus the Newton decrement is small, and x passes that check.
+for the d that meets the equalities, and is shortened until the Lagrangian falls. So the start need
+not be feasible. The same solve gives multipliers for the check. It stops when the bias of the
+rounding plus the Newton decrement is small, and x passes that check.
 """
 
 from __future__ import annotations
@@ -20,25 +19,23 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fastreg._checks import Array, plain
+from fastreg._checks import Array
 from fastreg._maps.rows import dot
 from fastreg._methods.convex.normal_equations import (
     CAUTION,
+    NONE,
     STEP_ACCURACY,
-    Curvature,
     Hessian,
     NormalEquations,
 )
 from fastreg._methods.convex.state import Request, Solution
 from fastreg._methods.job import Ending, is_falling
 from fastreg._methods.witness import Dual, Duals
+from fastreg._problem.box import Box
 from fastreg._problem.objective import Objective
-from fastreg._problem.problem import Box
-from fastreg._problem.terms import Power
 
 TIGHTEN = 0.15  # the factor on mu, after which Newton's method needs two or three steps
 BIAS_SHARE = 0.3  # of the aim, which the smoothing may take up
-LEAST_POWER = 0.5  # below this q, a floor that followed it would underflow
 # A cold start lies this share of x's size inside its bounds. A warm one lies nearer to them, and
 # starts with a smaller mu.
 COLD_MARGIN, WARM_MARGIN, WARM_MU = 0.3, 0.01, 0.03
@@ -48,35 +45,6 @@ TO_BOUNDARY = 0.99  # the share of the way to a bound that one step may go
 FASTEST_FALL, OFF_CENTRE = 0.01, 1e4
 SUFFICIENT, HALVINGS = 1e-4, 30  # Armijo's share of the promised decrease, and the tries for it
 DUAL_ROUNDS, DUAL_ACCURACY = 3, 0.1  # of the solves that make the multipliers feasible
-
-
-class Smoothed:
-    """weight * loss(t), smoothed."""
-
-    def __init__(self, t: Array, loss: Power, weight: float) -> None:
-        self.t, self.loss, self.weight, self.signs = t, loss, weight, np.zeros_like(t)
-
-    def floor(self, mu: float) -> float:
-        """The floor that adds about mu to a group's value."""
-        if self.loss.q == 2 or self.weight == 0:
-            return 0.0
-        return (mu / self.weight) ** (1 / max(self.loss.q, LEAST_POWER))
-
-    def value(self, mu: float, move: Array | float = 0.0) -> float:
-        return self.weight * self.loss.value(self.t + move, self.floor(mu))
-
-    def linearize(self, mu: float) -> tuple[Array, Curvature]:
-        """The gradient and the Hessian in t."""
-        q, (weights, self.radii) = self.loss.q, self.loss.weights(self.t, self.floor(mu))
-        weights *= self.weight
-        bend = (2 - q) * self.signs * (q >= 1)
-        return weights * self.t, Curvature(weights, bend, self.t / self.radii)
-
-    def move(self, change: Array, step: float) -> None:
-        along = (self.t * change).sum(axis=0) / self.radii
-        signs = (self.t + change - self.signs * along) / self.radii
-        self.signs = signs / np.maximum(1, np.hypot.reduce(abs(signs), axis=0))
-        self.t = self.t + step * change
 
 
 class Barrier:
@@ -123,14 +91,16 @@ class Newton:
         self.objective, self.equations, self.barrier = objective, equations, Barrier(objective.box)
         start = objective.first_guess if warm is None else warm.x
         self.x = _inside(objective, start, COLD_MARGIN if warm is None else WARM_MARGIN)
-        residual = plain(objective.residual(self.x), float)[None]
-        self.parts = [Smoothed(residual, objective.misfit, 1.0)] + [
-            Smoothed(term.apply(self.x), term.loss, weight)
-            for term, weight in zip(objective.terms, objective.working_weights(request.lam))
+        residual = objective.problem.grouped(objective.residual(self.x))
+        weights = objective.working_weights(request.lam)
+        self.parts = [objective.misfit.smoothed(residual, 1.0)] + [
+            term.loss.smoothed(term.apply(self.x), weight)
+            for term, weight in zip(objective.terms, weights)
         ]
+        self.nu = NONE if objective.equality is None else np.zeros(len(objective.equality.d))
         groups = sum(part.t.shape[1] for part in self.parts[1:])
         self.count = objective.model.m + groups + len(self.barrier.cells)
-        self.convex = all(part.loss.q >= 1 for part in self.parts)
+        self.convex = all(term.loss.q >= 1 for term in objective.terms)
         self.negligible = objective.negligible
         self.mu = (self.value(0) + self.negligible or 1) / self.count
         self.mu *= 1 if warm is None else WARM_MU
@@ -144,28 +114,47 @@ class Newton:
         return self.objective.model.rows.add(values[0]) + sum(values[1:])
 
     def images(self, change: Array) -> list[Array]:
-        image = self.objective.forward(change).astype(float)[None]
+        image = self.objective.problem.grouped(self.objective.forward(change))
         return [image, *(term.apply(change) for term in self.objective.terms)]
 
-    def adjoint(self, slopes: list[Array]) -> Array:
+    def adjoint(self, slopes: list[Array], nu: Array) -> Array:
         terms = (term.adjoint(slope) for term, slope in zip(self.objective.terms, slopes[1:]))
-        return sum(terms, self.objective.adjoint(slopes[0][0]).astype(float))
+        total = sum(terms, self.objective.adjoint(slopes[0].ravel()).astype(float))
+        return total if self.objective.equality is None else total + nu @ self.objective.equality.C
+
+    def direction(self) -> tuple[float, float]:
+        """Find the step. Return the Newton decrement, and the slope of the constraints' terms."""
+        objective, shift, (data, *terms) = self.objective, self.parts[0].shift, self.curvatures
+        equality, rows = objective.equality, objective.model.rows
+        hessian = Hessian(objective, data, terms, self.stiffness, self.barrier.fixed)
+        self.solve = self.equations.prepare(hessian)
+        pull = self.slopes[0] if shift is None else self.slopes[0] - data.apply(shift)
+        gradient = self.adjoint([pull, *self.slopes[1:]], self.nu) + self.repulsion
+        miss = NONE if equality is None else equality.d - equality.C @ self.x
+        self.change, more = self.solve(-gradient, miss, STEP_ACCURACY)
+        self.moves, self.nu = self.images(self.change), self.nu + more
+        decrement, tied = -dot(gradient, self.change), 0.0
+        if equality is not None:
+            kept = equality.C @ self.change
+            decrement, tied = decrement - dot(more, kept), dot(self.nu, kept)
+        if shift is not None:
+            image, self.moves[0] = self.moves[0], self.moves[0] - shift
+            decrement -= rows.add(dot(data.apply(shift), image + self.moves[0]))
+            tied += rows.add(dot(self.slopes[0] + data.apply(self.moves[0]), shift))
+        return max(decrement, 0), tied
 
     def step(self) -> tuple[float, float]:
         """Take a step. Return the share of it that was taken, and the Newton decrement."""
         mu, barrier = self.mu, self.barrier
         self.slopes, self.curvatures = map(list, zip(*(part.linearize(mu) for part in self.parts)))
         self.repulsion, self.stiffness = barrier.linearize(mu)
-        gradient = self.adjoint(self.slopes) + self.repulsion
-        data, *terms = self.curvatures
-        hessian = Hessian(self.objective, data, terms, self.stiffness, barrier.fixed)
-        self.solve = self.equations.prepare(hessian)
-        change = self.change = self.solve(-gradient, STEP_ACCURACY)
-        moves = self.moves = self.images(change)
-        decrement, smoothed = max(-dot(gradient, change), 0), self.value(mu)
-        step = barrier.longest_step(change)
+        (decrement, tied), smoothed = self.direction(), self.value(mu)
+        change, moves = self.change, self.moves
+        room = self.objective.model.rows.gather(self.parts[0].longest_step(moves[0]))
+        step = min(barrier.longest_step(change), *room)
         for _ in range(HALVINGS):
             rise = self.value(mu, moves, step) - smoothed + barrier.value(mu, change, step)
+            rise += step * tied
             if rise <= -SUFFICIENT * step * decrement:
                 break
             step /= 2
@@ -181,7 +170,10 @@ class Newton:
         """What the smoothing and the barrier may still cost."""
         if not self.convex:  # the cusps make the bound useless, and there is no global one anyway
             return self.mu * self.count
-        return self.value(self.mu) - self.value(0) + self.mu * len(self.barrier.cells)
+        misfit, *terms = (part.bias(self.mu) for part in self.parts)
+        return (
+            self.objective.model.rows.add(misfit) + sum(terms) + self.mu * len(self.barrier.cells)
+        )
 
     def duals(self, accuracy: float) -> Iterator[Dual]:
         """The gradients, linearized along the latest step, by whose equation they balance.
@@ -189,14 +181,15 @@ class Newton:
         Each further one has had its imbalance solved away once more.
         """
         slopes, repulsion, change, moves = self.slopes, self.repulsion, self.change, self.moves
+        nu = self.nu
         while True:
             slopes = [s + c.apply(move) for s, c, move in zip(slopes, self.curvatures, moves)]
             repulsion = repulsion + self.stiffness * change
-            imbalance = self.adjoint(slopes) + repulsion
+            imbalance = self.adjoint(slopes, nu) + repulsion
             held = np.where(self.barrier.fixed, imbalance, -repulsion)
-            yield Dual(slopes[0][0], tuple(slopes[1:]), held)
-            change = self.solve(-imbalance, accuracy)
-            moves = self.images(change)
+            yield Dual(slopes[0].ravel(), tuple(slopes[1:]), held, nu)
+            change, more = self.solve(-imbalance, 0 * nu, accuracy)
+            moves, nu = self.images(change), nu + more
 
 
 class Reweighted:
@@ -209,7 +202,7 @@ class Reweighted:
         objective, goal, trail = request.objective, request.goal, request.trail
         zero = np.zeros(objective.model.n)
         # Without data the answer is zero, which no barrier would reach.
-        if not (objective.model.rows.norm(objective.rhs) or objective.box.clip(zero).any()):
+        if not (objective.model.rows.norm(objective.rhs) or objective.feasible(zero).any()):
             nothing = Dual(objective.rhs, tuple(term.apply(zero) for term in objective.terms), zero)
             return Solution(zero, witness=Duals(objective, (nothing,)))
         newton, ending, errors = Newton(request, self.equations), Ending.OUT_OF_STEPS, [math.inf]
@@ -218,7 +211,7 @@ class Reweighted:
 
         def current() -> Solution:
             floor = max(part.floor(newton.mu) for part in newton.parts[1:])
-            witness, x = Duals(objective, tuple(duals), floor), objective.box.clip(newton.x)
+            witness, x = Duals(objective, tuple(duals), floor), objective.feasible(newton.x)
             return Solution(x, len(errors) - 1, ending, witness, improving=is_falling(errors))
 
         def solution() -> Solution:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastreg._checks import Array
+from fastreg._methods.convex.finishing import nearest_prior, with_zeros
 from fastreg._methods.convex.state import ConvexMethod, Request, Solution, Trail
 from fastreg._methods.job import Ending, Goal, Job, Outcome
 from fastreg._problem.monitor import State
@@ -19,6 +20,7 @@ from fastreg._records.choice import Choice, History
 # These methods gain slowly but steadily, and their estimates are rough. So a failed check only
 # halves the aim, and several in a row may show no gain.
 TIGHTEST, PATIENCE = 0.5, 8
+FACE_SHARE = 0.1  # of the aim, for a solve on the entries that are not zero
 
 
 class Effort(NamedTuple):
@@ -57,6 +59,7 @@ class Solver:
         warm: Solution | None,
         choice: Choice | None,
         check: Callable[[Outcome], float],
+        unseen: Callable[[], Array],
     ) -> Outcome:
         objective, effort = self.objective, self.effort
         trail = Trail(objective, self._listen)
@@ -77,7 +80,35 @@ class Solver:
             effort.aim, lambda x: check(outcome(x)), tightest=TIGHTEST, patience=PATIENCE
         )
         request = Request(objective, lam, warm, goal, effort.limit, trail, effort.polish)
-        return outcome(self._solve(request))
+        solution = self._solve(request)
+        if solution.ending is not Ending.FINISHED:
+            return outcome(solution)
+
+        def passes(x: Array) -> bool:
+            return check(outcome(solution._replace(x=x))) <= 1
+
+        solution = solution._replace(x=self._with_zeros(request, solution.x, passes))
+        if lam and len(directions := unseen()):
+            nearest = nearest_prior(objective, solution.x.astype(float), directions)
+            if passes(nearest):
+                return outcome(solution._replace(x=nearest))._replace(shares=True)
+        return outcome(solution)
+
+    def _with_zeros(self, request: Request, x: Array, passes: Callable[[Array], bool]) -> Array:
+        objective, lam, aim = request.objective, request.lam, request.polish or self.effort.aim
+        if not (lam and any(term.makes_zeros for term in objective.terms)):
+            return x
+
+        def solve(face: Objective, start: Array) -> Array:
+            goal, trail = Goal[Solution](FACE_SHARE * aim), Trail(face, lambda x: False)
+            limit = self.effort.trial_limit
+            return self.method(Request(face, lam, Solution(start), goal, limit, trail)).x
+
+        value = objective.value(x, lam) + objective.negligible
+        for candidate in with_zeros(objective, x.astype(float), lam, aim * value, solve):
+            if objective.value(candidate, lam) <= value * (1 + aim) and passes(candidate):
+                return candidate
+        return x
 
     def _solve(self, request: Request) -> Solution:
         self.lam, warm = request.lam, request.warm or self.start

@@ -30,9 +30,7 @@ PATIENCE = 5  # halvings of lam without a gain
 # A score has gained if it is lower by the first share, and risen if it is higher by the second;
 # or by TIE data's worth, and by the third times that.
 GAIN, RISE, CLEARLY = 1e-3, 0.01, 10
-EXPLAINED = (
-    0.5  # of the score of x = 0; above it, a level score only means that lam is far too large
-)
+EXPLAINED = 0.5  # of the score of x = 0; above it, a level score only means that lam is too large
 EXACT = 1e-6  # errors this small beside the data leave nothing to gain
 # A stated noise norm is believed from this share of the fitted residual to this multiple of the
 # left-out one. It then moves lam by at most the root of the last factor downwards.
@@ -60,24 +58,25 @@ class Validation:
         self.errors: dict[float, Array] = {}
         self.scale = math.inf  # the least robust standard deviation of those errors
         self.scores: dict[float, float] = {}
+        self.blank = objective.score(objective.misfit.errors(-objective.rhs)) / model.m  # of x = 0
 
     def score(self, lam: float) -> float:
         """Predict the left-out data. All scores change when the errors' scale has fallen."""
         objective = self.objective
-        fits = (objective.residual(path.at(lam).x) for path in self.paths)
+        fits = (objective.errors(path.at(lam).x) for path in self.paths)
         errors = np.sum([fit * out for fit, out in zip(fits, self.held)], axis=0)[self.tested]
         self.errors[lam] = errors
         self.scale = min(self.scale, noise_scale(self.rows, errors, True))
-        cap = CAP * self.scale or math.inf
-        self.scores = {
-            lam: objective.misfit_of(errors.clip(-cap, cap)) / self.size
-            for lam, errors in self.errors.items()
-        }
+        self.scores = {lam: objective.score(self.capped(lam)) / self.size for lam in self.errors}
         return self.scores[lam]
+
+    def capped(self, lam: float) -> Array:
+        cap = CAP * max(self.scale, self.objective.misfit.noise) or math.inf
+        return self.errors[lam].clip(-cap, cap)
 
     def walk(self, lam: float, factor: float) -> None:
         """Go on until the score clearly rises, or has long stopped falling."""
-        idle, blank = 0, self.objective.misfit_of(self.objective.rhs) / self.objective.model.m
+        idle, blank = 0, self.blank
         for _ in range(REACH):
             lam *= factor
             score = self.score(lam)
@@ -94,15 +93,14 @@ class Validation:
     def fitted_scale(self, lam: float) -> float:
         """The standard deviation of the residuals that the first fold did see."""
         objective = self.paths[0].objective
-        residuals = objective.residual(self.paths[0].at(lam).x)[objective.model.weighted]
-        return noise_scale(self.rows, residuals, objective.misfit.q < 2)
+        residuals = objective.errors(self.paths[0].at(lam).x)[objective.model.weighted]
+        return noise_scale(self.rows, residuals, objective.misfit.is_robust)
 
     @property
     def is_flat(self) -> bool:
         """Whether no lam predicts better than another, although there is something to predict."""
         least, most = min(self.scores.values()), max(self.scores.values())
-        blank = self.objective.misfit_of(self.objective.rhs) / self.objective.model.m
-        return least > EXACT**self.objective.misfit.q * blank and most <= least * (1 + GAIN)
+        return least > EXACT**self.objective.misfit.q * self.blank and most <= least * (1 + GAIN)
 
     def best(self) -> float:
         least = min(self.scores.values())
@@ -122,8 +120,8 @@ class Validation:
         lam, grid = self.best(), np.array(sorted(self.scores))
         objective, fitted, unit = self.objective, self.paths[0], self.objective.b_unit
         # Left-out data overstate the noise by as much as fitted data understate it.
-        sigma = noise_scale(self.rows, self.errors[lam], True)
-        if objective.misfit.q == 2:
+        sigma = noise_scale(self.rows, self.errors[lam], not objective.misfit.noise)
+        if not objective.misfit.is_robust:
             sigma = math.sqrt(sigma * self.fitted_scale(lam))
         xs = [fitted.at(lam).x for lam in grid]
         return Choice(
@@ -135,6 +133,7 @@ class Validation:
             solution_norm=np.array([objective.solution_norm(x) for x in xs]),
             candidates=np.array([lam]),
             sigma=float(sigma * unit),
+            prediction_error=unit * self.rows.norm(self.capped(lam)) / math.sqrt(self.size),
             noise_norm=float(sigma * unit) * math.sqrt(objective.model.m),
         )
 

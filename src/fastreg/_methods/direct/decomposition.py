@@ -9,6 +9,7 @@ import numpy as np
 
 from fastreg._checks import Array
 from fastreg._maps.rows import norm, norms
+from fastreg._methods.direct.equilibration import completed, shared_null_space
 from fastreg._methods.direct.gsvd import generalized_svd
 from fastreg._methods.direct.householder import graded_svd
 from fastreg._methods.direct.svd import EPS, significant_svd
@@ -16,7 +17,7 @@ from fastreg._methods.witness import Factors, Point
 from fastreg._problem.problem import Problem, SharedNullSpace
 
 GRADED = (
-    1e-8  # of the largest singular value: a plain SVD gives any below it under half their digits
+    1e-8  # of the largest singular value: a plain SVD gives a smaller one under half its digits
 )
 
 
@@ -26,8 +27,10 @@ class Decomposition:
     The penalty leaves `free_X` alone, and A free_X = free_U. Directions that A cannot tell from
     zero, if its entries are good to `epsilon`, are left out. Of the rest, the first `rank` count
     in a solve with lam = 0. If `graded`, singular values that are small only because of the units
-    of x are found in full.
+    of x are found in full. If it `shares`, A and L have null vectors in common, which x lacks.
     """
+
+    shares = False
 
     def __init__(
         self,
@@ -51,7 +54,10 @@ class Decomposition:
             self.sizes = float(self.s.max(initial=0)), 1.0
         else:
             U, _, _, c, s, Y = generalized_svd(A, L, epsilon)
-            if unique and len(c) < A.shape[1]:
+            self.shares = len(c) < A.shape[1]
+            if self.shares and unique and (shared := shared_null_space(A, L, epsilon)).size:
+                U, _, _, c, s, Y = generalized_svd(A, completed(L, shared), epsilon)
+            if unique and len(c) < A.shape[1]:  # which may only be so in these units
                 raise SharedNullSpace
             free, seen = s == 0, (s > 0) & (c > 0)
             self.free_U, self.free_X = U[:, free], Y[:, free] / c[free]
@@ -70,7 +76,7 @@ class Decomposition:
         if L is not None:
             wide = np.result_type(A, L)
             A, L = A.astype(wide, copy=False), L.astype(wide, copy=False)
-        return cls(A, L, epsilon or problem.epsilon, graded=graded)
+        return cls(A, L, epsilon or problem.epsilon, unique=not problem.shares, graded=graded)
 
     @functools.cached_property
     def lengths(self) -> Array:

@@ -64,11 +64,18 @@ def independent_columns(A: Array, epsilon: float) -> tuple[Array, Array]:
     return order[:rank], null / largest(null, 0)
 
 
-def share_null_space(A: Array, L: Array, epsilon: float) -> bool:
-    """Whether A maps some null vector of L to no more than the rounding of its own terms."""
+def shared_null_space(A: Array, L: Array, epsilon: float) -> Array:
+    """Orthonormal columns for the null vectors of L that A maps to the rounding of its terms."""
     null = independent_columns(L, epsilon)[1]
-    if not null.size or null.shape[1] > len(A):
-        return bool(null.size)
+    if not null.size:
+        return null
     balanced, columns = equilibrated(A)
-    basis = np.linalg.qr(null * columns[:, None])[0]
-    return bool(svd(balanced @ basis)[1][-1] <= UNSEEN * epsilon)
+    basis, triangle = np.linalg.qr(null * columns[:, None])
+    _, s, Vh = svd(balanced @ basis, full=len(A) < null.shape[1])
+    unseen = Vh[np.count_nonzero(s > UNSEEN * epsilon) :].conj().T
+    return np.linalg.qr(null @ scipy.linalg.solve_triangular(triangle, unseen))[0]
+
+
+def completed(L: Array, shared: Array) -> Array:
+    """L with rows that hold x at zero along a shared null space, and change nothing else."""
+    return np.vstack([L, (abs(L).max() or 1) * shared.conj().T])

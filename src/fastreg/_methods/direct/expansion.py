@@ -70,7 +70,12 @@ class Expansion:
         lam, choice = selector.select(lambda: self.view)
         x = self.parts.solve(self.rhs, self.beta, self.parts.tikhonov_filters(lam))
         return Outcome(
-            x, lam, Diagonalized(self.parts, lam), choice=choice, note="Solved directly."
+            x,
+            lam,
+            Diagonalized(self.parts, lam),
+            choice=choice,
+            note="Solved directly.",
+            shares=self.parts.shares,
         )
 
     def filtered(self, filters: Array, steps: int, note: str, lam: float = 0.0) -> Outcome:
@@ -80,7 +85,9 @@ class Expansion:
         # The factors are those of a matrix within rounding of A, which a long x brings out.
         rounding = self.parts.epsilon * math.sqrt(max(self.parts.shape)) * self.parts.sizes[0]
         claim = Claim(residual + rounding * norm(x), norm(self.rhs))
-        return Outcome(x, lam, None, steps, Ending.CHOSEN, claim=claim, note=note)
+        return Outcome(
+            x, lam, None, steps, Ending.CHOSEN, claim=claim, note=note, shares=self.parts.shares
+        )
 
     def repeated(self, step: Array, k: int, lam: float) -> Outcome:
         """k steps that each fit this share of what is left: f = 1 - (1 - step)^k."""

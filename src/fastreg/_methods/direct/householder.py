@@ -18,7 +18,12 @@ import scipy.linalg
 
 from fastreg._checks import Array
 from fastreg._maps.rows import norm
-from fastreg._methods.direct.equilibration import independent_columns, largest
+from fastreg._methods.direct.equilibration import (
+    completed,
+    independent_columns,
+    largest,
+    shared_null_space,
+)
 from fastreg._methods.job import Check, Job, Outcome
 from fastreg._methods.witness import Factors, Point
 
@@ -50,7 +55,7 @@ class SortedQR:
 
     def forward(self, gradient: Array) -> Array:
         """R^-H times a gradient: for that of a residual, the same as `project` of the residual."""
-        pivoted = (gradient / self.columns)[self.order]
+        pivoted = (gradient.T / self.columns).T[self.order]
         return scipy.linalg.solve_triangular(self.R, pivoted, "C", check_finite=False)
 
     def back(self, y: Array) -> Array:
@@ -62,11 +67,15 @@ class StackedQR(Factors):
     def __init__(self, A: Array, L: Array, lam: float, epsilon: float) -> None:
         self.whole = SortedQR(np.vstack([A, lam * L])) if lam else None
         self.basis: Array | None = None
+        self.shares = False
         self.kept: SortedQR | None
         if self.whole is not None and self.whole.condition <= ILL_CONDITIONED:
             self.kept = self.whole
             return
         independent, null = independent_columns(A, epsilon)
+        if null.size and (shared := shared_null_space(A, L, epsilon)).size:
+            L, self.shares = completed(L, shared), True
+            self.whole = SortedQR(np.vstack([A, lam * L])) if lam else None
         self.basis = np.eye(A.shape[1], dtype=A.dtype)[:, independent]
         if null.size and len(independent):
             null = np.linalg.qr(null)[0]
@@ -124,6 +133,12 @@ def householder(job: Job, check: Check) -> list[Outcome]:
     factors = functools.cache(lambda lam: StackedQR(A, L, lam, problem.rank_epsilon))
     lams = [selector.lam for selector in job.selectors]
     return [
-        Outcome(factors(lam).solve(rhs), lam, factors(lam), note="Solved directly.")
+        Outcome(
+            factors(lam).solve(rhs),
+            lam,
+            factors(lam),
+            note="Solved directly.",
+            shares=factors(lam).shares,
+        )
         for lam, rhs in zip(lams, problem.rhs)
     ]

@@ -20,7 +20,8 @@ from fastreg._methods.direct.equilibration import rank_tolerance
 from fastreg._methods.direct.householder import SortedQR
 from fastreg._methods.direct.svd import EPS
 from fastreg._methods.witness import Factors, Point
-from fastreg._problem.problem import Box, Problem
+from fastreg._problem.box import Box
+from fastreg._problem.problem import Problem
 
 NOISE = 4 * EPS  # of the residual: a gradient of unit columns that is no more than rounding
 MOST_ROUNDS = 20  # for each unknown; only rounding could make it cycle that long

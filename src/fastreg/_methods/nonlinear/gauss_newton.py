@@ -272,7 +272,7 @@ class Descent:
             if not length or change <= self.survey.precision * self.survey.rounding:
                 return False
             trial = self.trial(self.u + step.change)
-            departure = self.departure(step, trial)
+            departure = here.departure(step, trial)
             if promised <= resolution:
                 shrinking = len(self.changes) < 2 or change < self.changes[-2]
                 if (
@@ -299,14 +299,6 @@ class Descent:
             ):
                 return False
         return False
-
-    def departure(self, step: Step, trial: Trial) -> float:
-        """How far the residual is from the linear model's, over the change that this predicted."""
-        if math.isinf(trial.objective):
-            return math.inf
-        return norm(trial.residual - self.here.residual - step.image) / (
-            norm(step.image) or math.inf
-        )
 
     def corrected(self, step: Step, trial: Trial, wanted: float) -> Trial:
         """Follow the bend of the valley. That is worth calls where a Jacobian costs many."""
@@ -356,7 +348,7 @@ class Descent:
         return True
 
     def state(self) -> State:
-        x = self.problem.physical(self.u).copy()
+        x = self.problem.presented(self.u).copy()
         return State(len(self.record), self.lam, *self.record[-1][:2], lambda: x)
 
     def outcome(self, ending: Ending) -> Outcome:

@@ -15,9 +15,11 @@ from fastreg._maps.maps import Functions, Map, Product
 from fastreg._maps.matrices import Dense, Sparse
 from fastreg._maps.rows import dot, norm
 from fastreg._methods.job import Outcome
+from fastreg._problem.box import Box
+from fastreg._problem.layout import Layout
 from fastreg._problem.model import SIZE_PROBES, probed_norms, white_noise
-from fastreg._problem.nonlinear import Nonlinear
-from fastreg._problem.problem import Box, Problem
+from fastreg._problem.nonlinear import Nonlinear, Trial
+from fastreg._problem.problem import Problem
 from fastreg._problem.terms import Term, plain_norm
 from fastreg._rules.selectors import Fixed, Selector
 
@@ -28,6 +30,7 @@ DAMPING_TRIES = 12
 class Solved(NamedTuple):
     outcome: Outcome
     passed: bool
+    certificate: float = 0.0
 
 
 class LinearSolver(Protocol):
@@ -76,7 +79,7 @@ class Linearization:
         rhs = self.model.forward(self.shifted[None]) - self.residual
         start, box = self.shifted[None], self.template.box and self.template.shifted_box(0)
         data = self.template.data._replace(b=rhs, weighted=True, prior=None, x0=box and start)
-        return replace(self.template, data=data, box=box)
+        return replace(self.template, data=data, box=box, layout=Layout())
 
     def step(self, change: Array, damping: float = 0.0) -> Step:
         image, penalized = (
@@ -88,6 +91,12 @@ class Linearization:
         """By how much the linear model's objective falls, over unit^2."""
         pairs = (self.residual, step.image, 1 / unit), (self.penalized, step.penalized, lam / unit)
         return -sum(dot((2 * now + move) * factor, move * factor) for now, move, factor in pairs)
+
+    def departure(self, step: Step, trial: Trial) -> float:
+        """How far the residual is from the linear model's, over the change that this predicted."""
+        if math.isinf(trial.objective):
+            return math.inf
+        return norm(trial.residual - self.residual - step.image) / (norm(step.image) or math.inf)
 
     @functools.cached_property
     def columns(self) -> Array:

@@ -1,0 +1,72 @@
+"""Among the x that pass the check, the one that a user expects.
+
+Under an L1 penalty it has exact zeros. Where the objective is flat, it is nearest the prior.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from fastreg._checks import Array
+from fastreg._maps.rows import norm
+from fastreg._problem.box import Box
+from fastreg._problem.losses.base import lengths
+from fastreg._problem.objective import Objective
+
+# A method leaves the zeros at about a floor, far below the other entries. The cut is first tried
+# halfway between the two in the logarithm, and then at these shares of that.
+CUTS = (1.0, 0.1, 0.01)
+
+
+def with_zeros(
+    objective: Objective,
+    x: Array,
+    lam: float,
+    gap: float,
+    solve: Callable[[Objective, Array], Array],
+) -> Iterator[Array]:
+    """Candidates with their least entries at zero, for an x whose objective is off by `gap`.
+
+    Each comes first as it is, and then with the other entries solved for again.
+    """
+    weighted = zip(objective.terms, objective.weights(lam))
+    term, weight = next(((t, w) for t, w in weighted if w and t.makes_zeros), (None, 0.0))
+    if term is None:
+        return
+    sizes, (lower, upper) = lengths(term.apply(x)), objective.box
+    floor, before = (gap / (weight * len(sizes))) ** (1 / term.loss.q), -1
+    middle = math.sqrt(floor) * math.sqrt(sizes.max())
+    for cut in [math.inf] * bool(sizes.max() <= floor * len(sizes)) + [middle * c for c in CUTS]:
+        zero = np.tile(sizes <= cut, term.components) & (lower <= 0) & (upper >= 0)
+        if zero.sum() == before or not x[zero].any():
+            continue
+        box, before = Box(np.where(zero, 0, lower), np.where(zero, 0, upper)), zero.sum()
+        face = replace(objective, box=box)
+        yield (start := face.feasible(x))
+        if not zero.all():
+            yield solve(face, start)
+
+
+def nearest_prior(objective: Objective, x: Array, unseen: Array) -> Array:
+    """x, moved along these orthonormal rows to the least distance from the prior in the box.
+
+    With bounds that is a problem of least distance, which NNLS solves (Lawson and Hanson, 1974).
+    """
+    from scipy.optimize import nnls
+
+    least, (lower, upper) = x - (unseen @ (x + objective.origin)) @ unseen, objective.box
+    needed = np.concatenate([lower - least, least - upper])
+    if (size := needed.max()) <= 0:
+        return least
+    finite = np.isfinite(needed)
+    size = max(size, norm(least - x))
+    system = np.vstack([np.hstack([unseen, -unseen]), needed / size])[:, finite]
+    last = np.eye(len(system))[-1]
+    residual = system @ nnls(system, last)[0] - last
+    if not residual[-1] < 0:  # the bounds leave no room at all
+        return x
+    return objective.box.clip(least - (size * residual[:-1] / residual[-1]) @ unseen)

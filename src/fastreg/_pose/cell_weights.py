@@ -1,0 +1,80 @@
+"""Weights on the cells, such as the depth weights of Li and Oldenburg (1996)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._maps.composite import ScaledRows
+from fastreg._maps.maps import BLOCK
+from fastreg._maps.matrices import Sparse
+from fastreg._plan import limits
+from fastreg._pose.shapes import Shape, flattened
+from fastreg._problem.model import Model
+from fastreg._problem.problem import Problem
+from fastreg._problem.terms import Term
+
+# Of the largest sensitivity. A cell that the data hardly touch must still cost something, or it
+# would be free to fit the noise.
+LEAST_SENSITIVITY = 1e-3
+
+
+def read_cell_weights(value: object, problem: Problem, grid: Shape | None) -> Array | None:
+    """One for each of the methods' unknowns."""
+    if value is None:
+        return None
+    parts = 1 + problem.layout.paired_x
+    if isinstance(value, str):
+        checks.option("cell_weights", value, ["sensitivity"])
+        norms = np.hypot.reduce(column_norms(problem.model).reshape(parts, -1), axis=0)
+        weights = np.maximum(norms / (norms.max() or 1), LEAST_SENSITIVITY)
+    else:
+        flat = flattened(value, grid, stacks=False)
+        weights = checks.vector("cell_weights", flat, problem.model.n // parts, real=True)
+        if (weights <= 0).any():
+            raise ValueError(f"cell_weights must be positive, unlike entry {weights.argmin()}")
+    return np.tile(weights.astype(float), parts)
+
+
+def column_norms(model: Model) -> Array:
+    """Those of W A: from its entries, from a product for each row, or else from random probes."""
+    rows, length, norms = model.rows, model.A.shape[0], np.zeros(model.n)
+    if all(rows.gather(model.W is None and (model.bare.matrix is not None or not length))):
+        if length:
+            matrix = abs(model.bare.matrix if model.bare.is_array else model.bare.csr()).astype(
+                float
+            )
+            gain = np.ones(length) if model.gain is None else model.gain[0]
+            size, most = matrix.max() or 1, gain.max() or 1  # so that no square overflows
+            norms = np.sqrt((gain / most) ** 2 @ (matrix / size) ** 2) * size * most
+        return np.hypot.reduce(rows.gather(norms), axis=0)
+    total, first, rng = int(rows.add(length)), rows.offset(length), np.random.default_rng(0)
+    exact = total <= limits.MOST_ROWS_READ
+    for start in range(0, total if exact else limits.COLUMN_PROBES, BLOCK):
+        block = np.eye(BLOCK, length, start - first) if exact else model.random_signs(BLOCK, rng)
+        images = model.adjoint(block[: total - start] if exact else block)
+        norms = np.hypot(norms, np.hypot.reduce(abs(images), axis=0))
+    return norms
+
+
+def weighted(term: Term, weights: Array | None) -> Term:
+    """The term with each group scaled by the mean weight of the cells that it is made of."""
+    if weights is None:
+        return term
+    if term.K.entries is None and term.K.shape[1] > limits.MOST_ASSEMBLED:
+        raise ValueError("cell_weights need the entries of a large L: pass it as a sparse matrix")
+    matrix = term.K.csr()
+    sums, sizes = (
+        (abs(matrix) @ values).reshape(term.components, -1).sum(axis=0)
+        for values in (weights, np.ones(len(weights)))
+    )
+    means = np.divide(sums, sizes, np.full(len(sums), weights.max()), where=sizes > 0)
+    scales = np.tile(means, term.components)
+    if term.longest is not None:
+        return replace(term, K=ScaledRows(term.K, scales), longest=term.longest / scales.min())
+    scaled = scipy.sparse.csr_array(scipy.sparse.diags_array(scales) @ matrix)
+    return replace(term, K=Sparse(scaled).astype(term.K.dtype))

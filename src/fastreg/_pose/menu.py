@@ -1,0 +1,67 @@
+"""A problem whose penalty, or a weight in it, may still be open."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from fastreg._pose.penalties import read_term
+from fastreg._pose.shapes import Shape
+from fastreg._problem.problem import Problem
+from fastreg._problem.terms import Term
+from fastreg._typing import DType
+from fastreg.penalties import Penalty, Smoothness
+
+
+@dataclass(frozen=True, eq=False)
+class Menu:
+    """The problem has one term of weight one for each of the `penalties`.
+
+    If it `is_open`, those are rivals; otherwise they are summed.
+    """
+
+    problem: Problem
+    penalties: tuple[Penalty, ...]
+    is_open: bool
+
+    def only(self, index: int) -> Menu:
+        problem = replace(self.problem, terms=self.problem.terms[index : index + 1])
+        return Menu(problem, (replace(self.penalties[index], weight=1),), False)
+
+    @property
+    def pilot(self) -> int:
+        """The rival that is seldom far from the best: first differences, if there is a grid."""
+        return next((i for i, term in enumerate(self.penalties) if isinstance(term, Smoothness)), 0)
+
+    @property
+    def stand_in(self) -> Problem:
+        """The problem that stands for this one while something is open."""
+        if self.is_open:
+            return self.only(self.pilot).problem.relaxed()
+        return (self if self.open_weight is None else self.weighing(self.open_weight, 0.0)).posed
+
+    @property
+    def open_weight(self) -> int | None:
+        """Which term has the weight "auto"."""
+        return next((i for i, term in enumerate(self.penalties) if term.weight == "auto"), None)
+
+    def weighing(self, index: int, weight: float) -> Menu:
+        penalties = list(self.penalties)
+        penalties[index] = replace(penalties[index], weight=weight)
+        return replace(self, penalties=tuple(penalties))
+
+    @property
+    def posed(self) -> Problem:
+        """The problem with the weights in its terms, once nothing is open."""
+        pairs = zip(self.problem.terms, self.penalties)
+        terms = tuple(
+            replace(term, weight=float(each.weight)) for term, each in pairs if each.weight
+        )
+        return replace(self.problem, terms=terms)
+
+
+def term_reader(
+    penalties: Sequence[Penalty], grid: Shape | None
+) -> Callable[[int, DType], list[Term]]:
+    """Without a grid, the unknowns are taken to lie along a line."""
+    return lambda n, dtype: [read_term(penalty, grid or (n,), dtype) for penalty in penalties]

@@ -1,0 +1,86 @@
+"""The keyword `misfit`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastreg import _checks as checks
+from fastreg import misfits
+from fastreg._pose.shapes import flattened
+from fastreg._problem.losses.base import Loss
+from fastreg._problem.losses.huber import Huber
+from fastreg._problem.losses.poisson import Poisson
+from fastreg._problem.losses.power import ABSOLUTE, SQUARES
+from fastreg._problem.model import white_noise
+from fastreg._problem.problem import Problem
+
+NAMED = {kind.__name__.lower(): kind() for kind in misfits.Misfit.__args__}
+RATE_ROUNDING = 100  # rounding units, by which a rate of zero may come out below it
+
+
+def read_misfit(misfit: object, sigma: object) -> misfits.Misfit:
+    read = _named(misfit)
+    if isinstance(read, misfits.Poisson) and sigma is not None:
+        raise ValueError(
+            "sigma cannot be given with misfit='poisson': counts state their own noise"
+        )
+    return read
+
+
+def _named(misfit: object) -> misfits.Misfit:
+    if isinstance(misfit, misfits.Misfit):
+        return misfit
+    if not isinstance(misfit, str):
+        raise TypeError(f"misfit must be a name or an object of fastreg.misfits, not {misfit!r}")
+    checks.option("misfit", misfit, NAMED)
+    named: misfits.Misfit = NAMED[misfit]
+    return named
+
+
+def lacks_threshold(misfit: misfits.Misfit) -> bool:
+    return isinstance(misfit, misfits.Huber) and misfit.threshold is None
+
+
+def loss_of(misfit: misfits.Misfit) -> Loss:
+    """The L1 norm stands in for a loss that needs the data first."""
+    if isinstance(misfit, misfits.Huber) and misfit.threshold is not None:
+        return Huber(misfit.threshold)
+    return SQUARES if isinstance(misfit, misfits.Gaussian) else ABSOLUTE
+
+
+def with_counts(
+    problem: Problem, misfit: misfits.Poisson, c: int, width: int, *, is_linear: bool = True
+) -> Problem:
+    """One problem, for column c of `width`, with the Poisson misfit.
+
+    Data that no x can move, and that have no counts, are left out.
+    """
+    model, (counts,) = problem.model, problem.data.b
+    if problem.layout.paired_b or model.W is not None:
+        raise ValueError("misfit='poisson' needs real counts, and weights that are no matrix")
+    if (counts < 0).any():
+        raise ValueError(
+            f"b must hold counts under misfit='poisson', but is negative at {counts.argmin()}"
+        )
+    given = flattened(misfit.background, problem.layout.b_shape)
+    background = checks.vectors("background", given, len(counts), width)[c]
+    gain = np.ones(len(counts)) if model.gain is None else model.gain[0]
+    if is_linear:
+        dark = (model.bare.forward(white_noise(1, model.n))[0] == 0) & (background == 0)
+        if (impossible := dark & (counts * gain > 0)).any():
+            raise ValueError(
+                f"b has counts at index {impossible.argmax()}, where A has a row of zeros: "
+                "give the misfit a background, or mask that datum"
+            )
+        gain = gain * ~dark
+    weighted, m = gain * counts, int(model.rows.add((gain > 0).sum()))
+    if not m:
+        raise ValueError("no data are left: A is zero, and there is no background")
+    if model.gain is not None or m < model.m:
+        model = replace(model, gain=gain[None], m=m)
+    mean = model.rows.add(weighted.sum()) / m
+    loss = Poisson(weighted, gain > 0, mean, RATE_ROUNDING * problem.epsilon)
+    data = problem.data._replace(b=(counts - background.astype(float))[None])
+    return replace(problem, model=model, data=data, misfit=loss)

@@ -1,0 +1,1 @@
+"""The losses that misfits and penalties are made of, one a file."""

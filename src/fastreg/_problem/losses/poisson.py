@@ -1,0 +1,134 @@
+"""The Poisson deviance of counts (McCullagh and Nelder, 1989)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastreg._checks import Array
+from fastreg._problem.losses.base import Curvature, Loss, Smoothed
+
+LEAST_RATE = 1e-3  # of a count: a lower prediction is no more wrong, so that errors stay finite
+# Newton's method starts from rates of at least this share of the count plus the mean count.
+FIRST_RATE = 0.01
+TO_BOUNDARY = 0.99  # the share of a rate that one step may take away
+OFF_CENTRE = 100  # the factor within which a multiplier stays of count / rate
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(Loss):
+    """f(t) = 2 sum(rate - b + b log(b / rate)), where the rate t + b must not be negative.
+
+    Its conjugate is f*(u) = -sum(b u + 2 b log(1 - u / 2)).
+    """
+
+    counts: Array
+    kept: Array  # the data that carry weight; the others have counts and residuals of zero
+    mean: float  # of the counts
+    rounding: float  # of a rate, as a share of that mean
+    unit: float = 1.0  # of t, in counts
+    q = 1.0
+
+    @property
+    def noise(self) -> float:
+        return 1 / self.unit
+
+    def rates(self, t: Array) -> Array:
+        rates = t + self.counts
+        return np.where(rates >= -self.rounding * self.mean, rates.clip(0), rates)
+
+    def value(self, t: Array) -> float:
+        return float(_deviances(self.rates(t), self.counts).sum())
+
+    def gap(self, t: Array, u: Array) -> float:
+        slack = np.where(self.counts > 0, 1 - u / 2, abs(1 - u / 2))
+        rates = self.rates(t)
+        return (
+            math.inf if (rates < 0).any() else float(_deviances(slack * rates, self.counts).sum())
+        )
+
+    def excess(self, u: Array) -> float:
+        return float((u * self.kept).max(initial=0)) / 2
+
+    def conjugate_step(self, u: Array, step: Array | float, weight: float) -> Array:
+        """2 weight - v is the positive root of a quadratic, taken so that nothing cancels."""
+        half, product = weight - (u + step * self.counts) / 2, 2 * weight * step * self.counts
+        larger = abs(half) + np.sqrt(half * half + product)
+        smaller = np.divide(product, larger, np.zeros_like(larger), where=larger > 0)
+        return 2 * weight - np.where(half > 0, larger, smaller)
+
+    def smoothed(self, t: Array, weight: float) -> Smoothed:
+        return BarredPoisson(t, self, weight)
+
+    def in_units(self, unit: float) -> Poisson:
+        return replace(
+            self, counts=self.counts / unit, mean=self.mean / unit, unit=self.unit * unit
+        )
+
+    def without(self, rows: Array) -> Poisson:
+        return replace(self, counts=self.counts * ~rows, kept=self.kept & ~rows)
+
+    def errors(self, residual: Array) -> Array:
+        """The deviance residuals."""
+        rates = np.maximum(residual + self.counts, LEAST_RATE * self.counts)
+        return np.sign(residual) * np.sqrt(_deviances(rates, self.counts) / self.unit)
+
+    def score(self, errors: Array) -> float:
+        return float(np.square(errors).sum()) * self.unit
+
+    def typical(self, data: Array) -> float:
+        return int(self.kept.sum()) / self.unit
+
+
+def _deviances(rates: Array, counts: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.where(counts > 0, rates / counts, 1)
+        halves = np.where(counts > 0, counts * (ratios - 1 - np.log(ratios)), rates)
+    return np.where(rates >= 0, 2 * halves.clip(0), np.inf)
+
+
+class BarredPoisson(Smoothed):
+    """Each count is raised by mu / 2, which is a logarithmic barrier on its rate.
+
+    As for a bound, the curvature uses a running estimate of the multiplier 2 count / rate.
+    """
+
+    shift: Array
+
+    def __init__(self, t: Array, loss: Poisson, weight: float) -> None:
+        self.loss, self.weight, rates = loss, weight, t + loss.counts
+        least = FIRST_RATE * (loss.counts + (loss.mean or loss.noise))
+        low = loss.kept & (rates < FIRST_RATE * least)
+        self.shift = (least - rates) * low
+        self.rates = np.where(loss.kept, rates + self.shift, 1)
+        self.t, self.multipliers = t + self.shift, np.zeros_like(t)
+
+    def raised(self, mu: float) -> Array:
+        return self.loss.counts + mu / (2 * self.weight)
+
+    def value(self, mu: float, move: Array | float = 0.0) -> float:
+        deviances = _deviances(self.rates + move, self.raised(mu))
+        return self.weight * float(deviances.sum(where=self.loss.kept))
+
+    def bias(self, mu: float) -> float:
+        counts = self.weight * self.loss.counts[self.loss.kept]
+        return mu * float((mu / (mu + counts)).sum())
+
+    def linearize(self, mu: float) -> tuple[Array, Curvature]:
+        self.central = central = 2 * self.raised(mu) / self.rates
+        known = np.where(self.multipliers > 0, self.multipliers, central)
+        self.multipliers = known.clip(central / OFF_CENTRE, central * OFF_CENTRE)
+        weight, flat = self.weight * self.loss.kept, np.zeros_like(central)
+        curvature = Curvature((weight * self.multipliers / self.rates)[0], flat, flat)
+        return weight * (2 - central), curvature
+
+    def longest_step(self, change: Array) -> float:
+        return 1 / max(1, float((-change / self.rates).max(initial=0)) / TO_BOUNDARY)
+
+    def move(self, change: Array, step: float) -> None:
+        newton = self.central - self.multipliers * change / self.rates
+        self.multipliers = np.maximum(newton, self.multipliers / OFF_CENTRE)
+        self.t, self.rates = self.t + step * change, self.rates + step * change
+        self.shift = (1 - step) * self.shift

@@ -1,0 +1,106 @@
+"""Powers of the length of each group: squares, the L1 norm, total variation and all between."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastreg._checks import Array
+from fastreg._core import reweight
+from fastreg._maps.rows import dot
+from fastreg._problem.losses.base import Curvature, Loss, Smoothed, lengths, next_signs, within
+
+LEAST_POWER = 0.5  # below this q, a floor that followed it would underflow
+
+
+@dataclass(frozen=True)
+class Power(Loss):
+    """f(t) = sum over groups of (|t|^2 + beta)^(q/2). beta is zero unless q = 1."""
+
+    q: float = 2.0
+    beta: float = 0.0
+
+    @property
+    def is_squares(self) -> bool:
+        return self.q == 2
+
+    @property
+    def is_robust(self) -> bool:
+        return self.q < 2
+
+    @property
+    def has_conjugate_step(self) -> bool:
+        return self.q in (1, 2) and not self.beta
+
+    def value(self, t: Array, floor: float = 0.0) -> float:
+        """f(t), with floor^2 added to beta."""
+        return reweight.total(t, math.hypot(math.sqrt(self.beta), floor), self.q)
+
+    def weights(self, t: Array, floor: float = 0.0) -> tuple[Array, Array]:
+        """The weights for which weights * t is the gradient of that, and each group's radius."""
+        weights, radii = np.empty((2, t.shape[1]))
+        reweight.reweight(t, math.hypot(math.sqrt(self.beta), floor), self.q, weights, radii)
+        return weights, radii
+
+    def excess(self, u: Array) -> float:
+        return float(lengths(u).max(initial=0)) if self.q == 1 else 0.0
+
+    def gap(self, t: Array, u: Array) -> float:
+        q = self.q
+        if q == 2:
+            apart = t - u / 2
+            return dot(apart, apart)
+        sizes = lengths(u)
+        if q == 1:
+            radii = np.sqrt(np.einsum("ij,ij->j", t, t) + self.beta)
+            conjugate = -np.sqrt(self.beta * (1 - sizes * sizes).clip(0)).sum() if self.beta else 0
+            return dot(np.maximum(sizes, 1), radii) + conjugate - dot(u, t)
+        with np.errstate(over="ignore"):
+            conjugate = (q - 1) * ((sizes / q) ** (q / (q - 1))).sum()
+        return self.value(t) + conjugate - dot(u, t)
+
+    def conjugate_step(self, u: Array, step: Array | float, weight: float) -> Array:
+        return within(u, weight) if self.q == 1 else u / (1 + step / (2 * weight))
+
+    def smoothed(self, t: Array, weight: float) -> Smoothed:
+        return SmoothedPower(t, self, weight)
+
+    def in_units(self, unit: float) -> Power:
+        return replace(self, beta=self.beta / unit / unit)
+
+
+SQUARES, ABSOLUTE = Power(2), Power(1)
+
+
+class SmoothedPower(Smoothed):
+    """|t| becomes sqrt(t^2 + floor^2). The curvature is that of Chan, Golub and Mulet (1999),
+
+        C = q |t|^(q-2) (I - (2 - q) s t^T / |t|),
+
+    where s is a running estimate of the sign of t. With s = 0 this is classical reweighting, which
+    converges linearly, and which is kept for q < 1.
+    """
+
+    def __init__(self, t: Array, loss: Power, weight: float) -> None:
+        self.t, self.loss, self.weight, self.signs = t, loss, weight, np.zeros_like(t)
+
+    def floor(self, mu: float) -> float:
+        if self.loss.q == 2 or self.weight == 0:
+            return 0.0
+        return (mu / self.weight) ** (1 / max(self.loss.q, LEAST_POWER))
+
+    def value(self, mu: float, move: Array | float = 0.0) -> float:
+        return self.weight * self.loss.value(self.t + move, self.floor(mu))
+
+    def linearize(self, mu: float) -> tuple[Array, Curvature]:
+        q, (weights, self.radii) = self.loss.q, self.loss.weights(self.t, self.floor(mu))
+        weights *= self.weight
+        bend = (2 - q) * self.signs * (q >= 1)
+        return weights * self.t, Curvature(weights, bend, self.t / self.radii)
+
+    def move(self, change: Array, step: float) -> None:
+        if self.loss.q < 2:
+            self.signs = next_signs(self.signs, self.t, change, self.radii)
+        self.t = self.t + step * change

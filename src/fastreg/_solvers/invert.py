@@ -1,0 +1,140 @@
+"""The general problem in one call, with its penalty chosen by the data if need be."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from fastreg import _checks as checks
+from fastreg._checks import Seed
+from fastreg._contest.decide import solve_menus
+from fastreg._docs import documented
+from fastreg._maps.rows import collective, rows_of
+from fastreg._pose.cell_weights import read_cell_weights, weighted
+from fastreg._pose.denoising import identity_for
+from fastreg._pose.equality import read_equality
+from fastreg._pose.job import Lam, is_rule, read_lam, read_settings, warn_idle, width_of
+from fastreg._pose.menu import Menu, term_reader
+from fastreg._pose.misfits import lacks_threshold, loss_of, read_misfit, with_counts
+from fastreg._pose.penalties import candidates, read_penalty
+from fastreg._pose.problem import pose, shapes_of
+from fastreg._problem.monitor import Callback
+from fastreg._records.result import Result
+from fastreg._typing import BoundsLike, MatrixLike
+from fastreg.misfits import Misfit, Poisson
+from fastreg.penalties import Norm, Penalty
+
+
+@collective
+@documented
+def invert(
+    A: MatrixLike | None,
+    b: ArrayLike,
+    shape: int | Sequence[int] | None = None,
+    *,
+    penalty: Penalty | Sequence[Penalty] | Literal["auto"] = "auto",
+    misfit: Misfit | Literal["gaussian", "l1", "huber", "poisson"] = "gaussian",
+    lam: Lam = "auto",
+    bounds: BoundsLike | None = None,
+    equality: tuple[MatrixLike, ArrayLike] | None = None,
+    real: bool = False,
+    cell_weights: ArrayLike | Literal["sensitivity"] | None = None,
+    prior: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    sigma: MatrixLike | None = None,
+    weights: MatrixLike | None = None,
+    noise_norm: ArrayLike | None = None,
+    maxiter: int | None = None,
+    rtol: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+    rng: Seed = 0,
+) -> Result:
+    """Minimize ``misfit + lam**2 * sum(weight * term)``, and choose the penalty and lam.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix, operator or None
+        None denoises b.
+    {b}
+    shape : int or sequence of int, optional
+        The grid of the unknowns, with cells in C order; by default the operator's own. x has it.
+    {terms}
+    lam : float, str or rule
+        As in `tikhonov`. A number means nothing until the penalty is known, so beside one
+        ``penalty="auto"`` is the plain norm.
+    {bounds}
+    equality : (C, d), optional
+        x meets ``C x = d``, but for rounding.
+    real : bool
+        Whether x is real, although A or b is complex.
+    {cell_weights}
+    {prior}
+    {x0}
+    {weighting}
+    {noise_norm}
+    maxiter : int, optional
+        The most steps to take at the final lam.
+    rtol : float, optional
+        For least squares, as in `tikhonov`. Otherwise how near the objective must come to its
+        minimum: 1e-3, or 1e-8 for squares under an equality alone.
+    {monitor}
+    {rng}
+
+    {returns}
+        ``result.penalty`` and ``result.misfit`` say what was minimized, and
+        ``result.choice.penalties`` how each penalty fared.
+
+    Examples
+    --------
+    >>> import numpy as np, fastreg as fr
+    >>> fractions = {"bounds": (0, None), "equality": (np.ones(3), 1)}
+    >>> fr.invert(np.eye(3), [0.9, 0.5, -0.2], lam=0, **fractions).x.round(6)
+    array([0.7, 0.3, 0. ])
+    """
+    checks.option("real", real, (True, False))
+    given, fit, denoising = read_penalty(penalty), read_misfit(misfit, sigma), A is None
+    if A is None:
+        A, shape = identity_for(b, shape)
+    grid, is_open = shapes_of(A, shape).x, given is None and is_rule(lam)
+    penalties = candidates(grid, denoising) if is_open else given or (Norm(),)
+    problems = pose(
+        A,
+        b,
+        prior=prior,
+        x0=x0,
+        sigma=sigma,
+        weights=weights,
+        noise_norm=noise_norm,
+        bounds=bounds,
+        shape=grid,
+        misfit=loss_of(fit),
+        terms=term_reader(penalties, grid),
+        real=real,
+        constrained=equality is not None,
+        samples_x=denoising,
+    )
+    settings = read_settings(
+        rows_of(A), maxiter, rtol, callback=callback, progress=progress, rng=rng
+    )
+    ties, width = read_equality(equality, problems[0], grid), width_of(problems)
+    selectors, menus = read_lam(lam, problems[0], width), []
+    for problem in problems:
+        cells = read_cell_weights(cell_weights, problem, grid)
+        terms = tuple(weighted(term, cells) for term in problem.terms)
+        layout = problem.layout._replace(x_shape=grid)
+        parts = [replace(problem, terms=terms, equality=ties, layout=layout)]
+        if isinstance(fit, Poisson):
+            columns = enumerate(problem.data.columns.tolist())
+            parts = [with_counts(parts[0].select([c]), fit, column, width) for c, column in columns]
+        menus += [Menu(part, penalties, is_open) for part in parts]
+
+    if selectors[0].rule is None and not lacks_threshold(fit):
+        warn_idle("at a given lam", noise_norm=noise_norm is not None)
+    if all(selector.lam == 0 for selector in selectors) and not menus[0].problem.is_linear:
+        shaping = {"penalty": given, "cell_weights": cell_weights, "prior": prior}
+        warn_idle("at lam = 0", **{name: value is not None for name, value in shaping.items()})
+    return solve_menus(menus, fit, selectors, settings)

@@ -1,0 +1,67 @@
+"""The measures of fit, for `invert` and `gauss_newton`. Below, r is ``W (A x - b)``.
+
+Each also goes by its name in lower case, with its default settings.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from numpy.typing import ArrayLike
+
+from fastreg import _checks as checks
+
+__all__ = ["L1", "Gaussian", "Huber", "Poisson"]
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """``sum(abs(r)**2)``."""
+
+
+@dataclass(frozen=True)
+class L1:
+    """``sum(abs(r))``, which ignores outliers."""
+
+
+@dataclass(frozen=True)
+class Huber:
+    """``abs(r)**2`` up to the threshold d, and ``2 d abs(r) - d**2`` beyond it, summed.
+
+    It ignores outliers, and is nearly as precise as the Gaussian misfit where there are none.
+
+    Attributes
+    ----------
+    threshold : float, optional
+        The default is 1.345 standard deviations of the weighted noise, which is estimated unless
+        `sigma` or `noise_norm` states it. ``result.misfit`` holds the value that was used.
+    """
+
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.threshold is not None:
+            checks.number("threshold", self.threshold, strict=True)
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """For counts b, the deviance ``2 sum(mu - b + b log(b / mu))`` of ``mu = A x + background``.
+
+    No mu may be negative. `weights` multiply the terms of the sum.
+
+    Attributes
+    ----------
+    background : float or array_like
+        The counts that are expected where x is zero: one number, or one for each datum.
+    """
+
+    background: ArrayLike = 0
+
+    def __post_init__(self) -> None:
+        if (checks.finite_array("background", self.background, real=True) < 0).any():
+            raise ValueError("background must not be negative")
+
+
+Misfit: TypeAlias = Gaussian | L1 | Huber | Poisson
