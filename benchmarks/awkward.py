@@ -29,7 +29,9 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--count", type=int, default=2000, help="how many seeds to draw")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="these seeds, in place of a range")
-    parser.add_argument("--solver", choices=SOLVER_SHARES, help="only the seeds of this solver")
+    parser.add_argument(
+        "--solver", choices=[*SOLVER_SHARES, "invert"], help="only the seeds of this solver"
+    )
     parser.add_argument("--quick", action="store_true", help="no more than about 480 unknowns")
     parser.add_argument("--route", choices=ROUTES, default="planned", help="see tests/routes.py")
     parser.add_argument("--cache", type=Path, metavar="DIR", help="keep the references here")

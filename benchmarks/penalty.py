@@ -59,7 +59,7 @@ def summarize(title: str, rows: list[Row]) -> None:
     typical, plain = np.exp(np.log(ratios).mean(axis=0))
     print(
         f"{title:<9}{len(rows):4d} problems: mean {ratios[:, 0].mean():.2f}, geometric mean "
-        f"{typical:.2f}, worst {ratios[:, 0].max():.2f}; the plain norm's geometric mean {plain:.1f}"
+        f"{typical:.2f}, worst {ratios[:, 0].max():.2f}; that of the plain norm {plain:.1f}"
     )
 
 
@@ -75,10 +75,8 @@ def main() -> None:
             rows.append(row)
             errors = " ".join(f"{error:7.3f}" for error in row.errors)
             ratio = row.error / min(row.errors)
-            print(
-                f"{row.kind:<9}{row.name:<31} {errors} {row.chosen:>8} {ratio:6.2f} {row.cost:6.1f}",
-                flush=True,
-            )
+            verdict = f"{row.chosen:>8} {ratio:6.2f} {row.cost:6.1f}"
+            print(f"{row.kind:<9}{row.name:<31}", errors, verdict, flush=True)
     for kind in KINDS:
         if some := [row for row in rows if row.kind == kind]:
             summarize(kind, some)

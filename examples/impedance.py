@@ -23,8 +23,8 @@ def invert(path: Path) -> fr.Result:
     frequency, real, imaginary = np.loadtxt(path, delimiter=",", unpack=True)
     w = 2 * np.pi * frequency[:, None]
     model = np.hstack([1 / (1 + 1j * w * TAU), np.ones_like(w), 1j * w])
-    A, b = np.vstack([model.real, model.imag]), np.concatenate([real, imaginary])
-    return fr.tikhonov(A, b, L=np.eye(len(TAU), len(TAU) + 2), bounds=(0, None))
+    penalty = fr.penalties.Norm(np.eye(len(TAU), len(TAU) + 2))
+    return fr.invert(model, real + 1j * imaginary, penalty=penalty, real=True, bounds=(0, None))
 
 
 def main() -> None:

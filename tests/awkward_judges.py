@@ -30,6 +30,7 @@ MEANINGLESS = 0.1  # with this rounding floor, the margin would pass any answer
 SETTLED = 1e-13  # the last Gauss-Newton step: far below the tightest tolerance on x
 DIVERGED = 1e-6  # a last correction this large is no longer rounding in the long residuals
 HEAVY_TIE = 1e3  # against unit columns, this holds an equation well enough to find a face
+RATE_SLACK = 1e-6  # of the mean count, by which rounding may put a rate of zero below it
 CACHE_VERSION = 1  # raise it when a change here alters the references
 
 
@@ -75,7 +76,8 @@ class Judgement:
 class Problem:
     """``sum |A x - b|**p + lam**2 sum (sum_k (L_k (x - prior))**2 + beta)**(q / 2)`` in a box.
 
-    It is one column of a case, widened, with the weights multiplied into A and b.
+    It is one column of a case, widened, with the weights multiplied into A and b. For
+    `invert` there may be a `second` term, an equality, a Huber `threshold` or Poisson `counts`.
     """
 
     A: sparse.csr_array
@@ -88,20 +90,51 @@ class Problem:
     p: float
     q: float
     beta: float
+    second: tuple | None = None  # its parts, its q and its weight beside the first
+    equality: tuple | None = None
+    threshold: float | None = None
+    counts: np.ndarray | None = None
 
     @property
     def quadratic(self):
-        return self.p == self.q == 2
+        return self.p == self.q == 2 and not (self.second or self.equality or self.threshold)
+
+    @property
+    def terms(self):
+        return [(self.parts, self.q, 1), *[self.second] * bool(self.second)]
 
     def misfit(self, x):
-        return np.sum(abs(self.A @ x - self.b) ** self.p)
+        residual = self.A @ x - self.b
+        if self.counts is not None:
+            rates, seen = residual + self.counts, self.counts > 0
+            if rates.min() < -RATE_SLACK * (self.counts.mean() or 1) or (rates[seen] <= 0).any():
+                return np.inf
+            return 2 * (
+                residual.sum() - self.counts[seen] @ np.log(rates[seen] / self.counts[seen])
+            )
+        squared = np.minimum(abs(residual), self.threshold or np.inf)
+        return np.sum(
+            squared * (2 * abs(residual) - squared) if self.threshold else squared**self.p
+        )
 
     def objective(self, x):
-        squares = sum((part @ (x - self.prior)) ** 2 for part in self.parts) + self.beta
-        return self.misfit(x) + self.lam**2 * np.sum(squares ** (self.q / 2))
+        total = self.misfit(x)
+        for parts, q, weight in self.terms:
+            squares = sum((part @ (x - self.prior)) ** 2 for part in parts) + self.beta
+            total += self.lam**2 * weight * np.sum(squares ** (q / 2))
+        return total
+
+    def meets_equality(self, x, unit):
+        if self.equality is None:
+            return True
+        C, d = self.equality
+        terms = abs(C) @ abs(x) + abs(d)
+        return np.all(abs(C @ x - d) <= max(1e-8, 10 * unit) * np.maximum(terms, terms.mean()))
 
     def negligible(self):
         """What is added to the optimum, so that a relative gap has a meaning near zero."""
+        if self.counts is not None:
+            return EPS * (self.counts.sum() + 1)
         return EPS ** (self.p / 2) * self.misfit(0 * self.prior)
 
     def relative_residual(self, x):
@@ -127,7 +160,7 @@ def state_problem(case, column, lam):
             root = linalg.cholesky(covariance, lower=True)
             parts = (linalg.solve_triangular(root, np.eye(n), lower=True),)
     lower, upper = given.get("bounds", (None, None))
-    return Problem(
+    problem = Problem(
         A=sparse.csr_array(sparse.diags_array(weights) @ case.A.astype(WIDE)),
         b=weights * case.b.reshape(m, -1)[:, column],
         parts=tuple(sparse.csr_array(part).astype(WIDE) for part in parts),
@@ -139,6 +172,23 @@ def state_problem(case, column, lam):
         q=1 if case.gradient else given.get("q", 2),
         beta=given.get("beta", 0.0),
     )
+    return state_inversion(case, problem) if case.solver == "invert" else problem
+
+
+def state_inversion(case, problem):
+    (parts, q, weight), *others = (
+        (tuple(part.astype(WIDE) for part in parts), q, weight) for parts, q, weight in case.terms
+    )
+    second = (*others[0][:2], others[0][2] / weight) if others else None
+    problem = replace(problem, parts=parts, q=q, lam=problem.lam * weight**0.5, second=second)
+    misfit, (C, d) = case.keywords["misfit"], case.keywords.get("equality", (None, None))
+    if C is not None:
+        problem = replace(problem, equality=(sparse.csr_array(C).astype(WIDE), d))
+    if isinstance(misfit, fr.misfits.Poisson):
+        return replace(problem, p=1, counts=problem.b, b=problem.b - misfit.background)
+    if isinstance(misfit, fr.misfits.Huber):
+        return replace(problem, threshold=misfit.threshold)
+    return replace(problem, p=1 if misfit == "l1" else 2)
 
 
 def norm(vector):
@@ -353,11 +403,11 @@ def ordinary_column_norms(matrix):
 def conic_step(problem, centre, scaling):
     """CLARABEL's minimizer and status, in variables and terms that are of order one at centre."""
     unit = float(problem.objective(centre) + problem.negligible()) / len(problem.b)
-    misfit_scale, penalty_scale = (
-        unit ** (-1 / problem.p),
-        (problem.lam**2 / unit) ** (1 / problem.q),
-    )
-    blocks = [problem.A * misfit_scale, *(part * penalty_scale for part in problem.parts)]
+    misfit_scale = unit ** (-1 / problem.p)
+    terms = [(parts, q, (problem.lam**2 * w / unit) ** (1 / q)) for parts, q, w in problem.terms]
+    blocks = [problem.A * misfit_scale, *(L * scale for parts, _, scale in terms for L in parts)]
+    if problem.counts is not None:  # the root of the deviance's curvature
+        blocks[0] = sparse.diags_array((unit * (problem.counts + 1)) ** -0.5) @ problem.A
     norms = scaling(sparse.vstack(blocks, format="csr"))
     y = cp.Variable(len(centre))
 
@@ -370,14 +420,26 @@ def conic_step(problem, centre, scaling):
             return cp.sum_squares(vector)
         return cp.norm1(vector) if power == 1 else cp.sum(cp.power(cp.abs(vector), power))
 
-    total = powers(affine(problem.A, problem.A @ centre - problem.b, misfit_scale), problem.p)
-    if problem.lam:
-        terms = [affine(L, L @ (centre - problem.prior), penalty_scale) for L in problem.parts]
+    residual = affine(problem.A, problem.A @ centre - problem.b, misfit_scale)
+    if problem.counts is not None:
+        counts = (problem.counts * misfit_scale).astype(float)
+        seen, total = counts > 0, 2 * cp.sum(residual)
+        constraints = [] if seen.all() else [residual[~seen] >= 0]
+        total -= 2 * counts[seen] @ cp.log1p(residual[seen] / counts[seen]) if seen.any() else 0
+    elif problem.threshold:
+        total, constraints = cp.sum(cp.huber(residual, problem.threshold * misfit_scale)), []
+    else:
+        total, constraints = powers(residual, problem.p), []
+    for parts, q, scale in terms if problem.lam else ():
+        images = [affine(L, L @ (centre - problem.prior), scale) for L in parts]
         if problem.beta:
-            terms.append(np.full(terms[0].shape, penalty_scale * problem.beta**0.5))
-        lengths = terms[0] if len(terms) == 1 else cp.norm(cp.vstack(terms), 2, axis=0)
-        total += powers(lengths, problem.q) if len(terms) == 1 else cp.sum(lengths)
-    constraints = []
+            images.append(np.full(images[0].shape, scale * problem.beta**0.5))
+        lengths = images[0] if len(images) == 1 else cp.norm(cp.vstack(images), 2, axis=0)
+        total += powers(lengths, q) if len(images) == 1 else cp.sum(lengths)
+    if problem.equality is not None:
+        C, d = problem.equality
+        rows = 1 / column_norms((C @ sparse.diags_array(1 / norms)).T)
+        constraints.append(affine(sparse.diags_array(rows) @ C, rows * (C @ centre - d), 1) == 0)
     for bound, sign in ((problem.lower, -1), (problem.upper, 1)):
         if np.isfinite(bound).all():  # a far bound is divided down, or it would set the scale
             room = (sign * (bound - centre) * norms).astype(float)
@@ -405,6 +467,8 @@ def minimize_convex(problem, truth):
     for attempt, scaling in enumerate((ordinary_column_norms, column_norms) * 3):
         x, status = conic_step(problem, best, scaling)
         before, after = (problem.objective(z) + problem.negligible() for z in (best, x))
+        if not (problem.meets_equality(x, EPS) and after < np.inf):
+            continue
         best = x if after < before else best
         repeats = attempt and abs(after - before) <= CONIC_ACCURACY * before
         well_scaled = status == cp.OPTIMAL and before / 10 <= after <= before
@@ -431,6 +495,7 @@ def compute_reference(case, problem, truth):
 
 def fingerprint(case, problem):
     numbers = (problem.lam, problem.p, problem.q, problem.beta, case.bend, case.keywords.get("k"))
+    numbers += (case.description,) * (case.solver == "invert")
     digest = hashlib.sha256(repr((CACHE_VERSION, case.form, numbers)).encode())
     arrays = [problem.b, problem.prior, problem.lower, problem.upper]
     for matrix in (problem.A, *problem.parts):
@@ -495,6 +560,8 @@ def score(case, problem, reference, x):
     tolerance, exact = tolerance_of(case, problem), reference.x
     if not np.all(np.isfinite(x) & (x >= problem.lower) & (x <= problem.upper)):
         return Score("x not finite or out of bounds", np.inf, tolerance, 0.0)
+    if not problem.meets_equality(x, np.finfo(x.dtype).eps):
+        return Score("x misses the equality", np.inf, tolerance, 0.0)
     rng = np.random.default_rng(case.seed)
     rounded, x = exact.astype(x.dtype).astype(WIDE), x.astype(WIDE)
     if judged_by_x(case, problem):
@@ -547,7 +614,7 @@ def first_of(value):
 
 def assess(case, result, pairs):
     """The fields of the judgement that compare x with its references."""
-    columns = result.x.reshape(len(result.x), -1).T
+    columns = result.x.reshape(case.A.shape[1], -1).T
     scores = [score(case, *pair, x) for pair, x in zip(pairs, columns, strict=True)]
     worst = max(scores, key=lambda each: each.excess)
     found = {**worst._asdict(), "verdict": verdict_on(result.converged, worst, scores)}

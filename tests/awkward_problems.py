@@ -1,7 +1,7 @@
 """Awkward problems for every solver, each drawn from a seed. `awkward_judges` judges them."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ SOLVER_SHARES = {
     "total_variation": 0.17,
     "gauss_newton": 0.06,
 }
+INVERT_SHARE = 0.2  # of all cases, which take the place of those above
 KERNELS = ("heat", "shaw", "gravity", "phillips", "deriv2")
 SPARSE_FAMILIES = ("sparse", "blur", "tomo", "identity")
 # Once equilibrated, these are well conditioned or exactly rank-deficient, so lam may be 0.
@@ -80,6 +81,10 @@ class Case:
     # Total variation sums the lengths of the vectors whose components these matrices give.
     gradient: tuple[sparse.csr_array, ...] = field(default=(), repr=False)
     bend: float = 0.0
+    # For `invert`, each term as such matrices, with its power and its weight.
+    terms: tuple[tuple[tuple[sparse.csr_array, ...], float, float], ...] = field(
+        default=(), repr=False
+    )
 
     def warp(self, x):
         """g(x) and its slope, where the model of `gauss_newton` is A g(x)."""
@@ -137,14 +142,19 @@ def in_form(matrix, form):
     return CountingOperator(entries, np.float32 if form == "float32 operator" else np.float64)
 
 
-def draw(seed, sizes=ALL_SIZES):
+def draw(seed, sizes=ALL_SIZES, invert_share=INVERT_SHARE):
     """The case of this seed. One whose size is among `sizes` does not depend on the others."""
-    return _Drawing(seed, sizes).case()
+    return _drawing(seed, sizes, invert_share).case()
 
 
 def solver_of(seed, sizes=ALL_SIZES):
     """The solver of this seed's case, without the cost of drawing it."""
-    return _Drawing(seed, sizes).solver
+    return _drawing(seed, sizes).solver
+
+
+def _drawing(seed, sizes, invert_share=INVERT_SHARE):
+    general = np.random.default_rng([seed, 1]).random() < invert_share
+    return (_Inversion if general else _Drawing)(seed, sizes)
 
 
 def differences(grid, order=1, padded=False):
@@ -265,7 +275,11 @@ class _Drawing:
             threshold = self.pick(*THRESHOLDS[self.size])
             step = self.pick(0, 0, self.rng.integers(70))
             n = int(threshold + 1 + step if above else threshold - step)
-        axes = self.pick(1, 1, 2, 2, 3) if self.solver == "total_variation" else self.pick(1, 1, 2)
+        axes = (
+            self.pick(1, 1, 2, 2, 3)
+            if self.solver in ("total_variation", "invert")
+            else self.pick(1, 1, 2)
+        )
         side = int(n ** (1 / axes) + 1e-9)
         if side < 3:  # too short for second differences
             axes = 1
@@ -543,3 +557,111 @@ class _Drawing:
         denoising = self.solver == "total_variation" and self.family == "identity"
         if denoising and (sparse.eye_array(self.n) != self.A).nnz == 0 and self.chance(0.6):
             self.form = "none"
+
+
+class _Inversion(_Drawing):
+    """Cases for `invert`: any misfit, one or two terms, weights on the cells, and equalities."""
+
+    def __init__(self, seed, sizes):
+        super().__init__(seed, sizes)
+        self.solver = "invert"
+
+    def draw_objective(self):
+        self.square = self.by_rule = self.quadratic = False
+        self.penalized, self.bounded = True, self.chance(0.5)
+        self.misfit = self.pick("gaussian", "l1", "huber", "poisson")
+        self.keywords["misfit"], self.p = self.misfit, 2 if self.misfit == "gaussian" else 1
+
+    def draw_data(self):
+        if self.misfit != "poisson":
+            super().draw_data()
+            self.b, self.truth = (v.reshape(len(v), -1)[:, 0] for v in (self.b, self.truth))
+            self.notes = [
+                note for note in self.notes if not note.endswith(" columns") or "scaled" in note
+            ]
+            return
+        self.A, self.constant = abs(self.A), 0.0
+        shape = self.rng.random(6)[np.sort(self.rng.integers(6, size=self.n))]
+        shape = (shape - self.pick(0, 0.9) * shape.min()) * (
+            self.rng.random(self.n) < self.pick(0.3, 2)
+        )
+        shape[0] += 0.1
+        rate = self.decades(-0.5, 4)
+        self.x_units = self.x_units * rate / (np.mean(self.A @ (shape * self.x_units)) or 1)
+        self.truth = shape * self.x_units
+        self.variation, self.noise_size = self.truth[:, None], 1.0
+        background = float(self.cast(self.pick(0, 0.1) * rate))
+        self.b = self.rng.poisson(self.A @ self.truth + background).astype(float)
+        self.keywords["misfit"] = fr.misfits.Poisson(background)
+        self.notes.append(f"poisson of {rate:.2g} over {background:.2g}")
+
+    def draw_weights(self):
+        self.ordinary_weight = 1.0
+        if self.misfit != "poisson":
+            super().draw_weights()
+
+    def draw_penalty(self):
+        n, grid, penalties = self.n, self.grid, fr.penalties
+        identity, padded = (sparse.eye_array(n, format="csr"),), differences(grid, padded=True)
+        first, second = ((sparse.vstack(differences(grid, k), format="csr"),) for k in (1, 2))
+        layers = [padded[0][np.arange(c, n, n // grid[0])] for c in range(n // grid[0])]
+        menu = [
+            (penalties.Norm(), identity, 2),
+            (penalties.Norm(q=1), identity, 1),
+            (penalties.Norm(first[0].astype(self.dtype), q=1.5), first, 1.5),
+            (penalties.Smoothness(1), first, 2),
+            (penalties.Smoothness(2), second, 2),
+            (penalties.Variation(), tuple(padded), 1),
+            (penalties.Variation(isotropic=False), first, 1),
+            (penalties.Variation(axes=0), tuple(layers), 1),
+        ]
+        picked = self.rng.choice(len(menu) - (len(layers) > 25), self.pick(1, 2), replace=False)
+        self.terms = [menu[i] for i in picked]
+        self.keywords["shape"] = grid
+        self.notes.append(f"terms {picked} on {grid}")
+        if self.trait("prior", 0.2):
+            guess = self.variation[:, 0] + 0.3 * self.x_units * self.rng.standard_normal(n)
+            self.keywords["prior"] = self.cast(guess + self.constant)
+        if self.trait("cell weights", 0.2):
+            weights = self.keywords["cell_weights"] = self.decades(-2, 0, n)
+            for i, (term, parts, q) in enumerate(self.terms):
+                touched = sum(map(abs, parts))
+                means = sparse.diags_array(touched @ weights / touched.sum(axis=1).clip(1e-300))
+                self.terms[i] = term, tuple(sparse.csr_array(means @ part) for part in parts), q
+
+    def draw_lam(self):
+        """So that each term of the truth is comparable to the misfit of the noise."""
+        noise = self.ordinary_weight * self.noise_size
+        if self.misfit == "huber":
+            self.keywords["misfit"] = fr.misfits.Huber(float(noise * self.decades(-1, 0.5)))
+            self.notes.append("huber")
+        misfit = self.A.shape[0] * noise ** (2 if self.misfit == "huber" else self.p)
+        squares = (
+            sum((L @ self.variation[:, 0]) ** 2 for L in parts) for _, parts, _ in self.terms
+        )
+        sizes = [np.sum(t ** (q / 2)) or 1.0 for t, (*_, q) in zip(squares, self.terms)]
+        weights = [float(self.decades(-1, 1) * sizes[0] / size) for size in sizes]
+        self.keywords["lam"] = math.sqrt(self.decades(-2, 1) * misfit / sizes[0])
+        self.keywords["penalty"] = [replace(t, weight=w) for (t, *_), w in zip(self.terms, weights)]
+        self.extras["terms"] = tuple((parts, q, w) for (_, parts, q), w in zip(self.terms, weights))
+
+    def draw_bounds(self):
+        if self.misfit != "poisson":
+            super().draw_bounds()
+        elif self.bounded:
+            self.keywords["bounds"] = (0, None)
+            self.notes.append("x >= 0")
+        if self.chance(0.5):
+            return
+        n, kind = self.n, self.pick("a sum", "random rows", "sums of threes", "repeated sums")
+        C = {
+            "a sum": np.ones((1, n)),
+            "random rows": self.rng.standard_normal((min(4, n // 2), n)),
+            "sums of threes": np.arange(n // 3)[:, None] == np.arange(n) // 3,
+            "repeated sums": np.ones((2, n)) * [[1], [2]],
+        }[kind]
+        C = self.cast(C).astype(float)
+        lower, upper = self.keywords.get("bounds", (None, None))
+        inside = np.clip(self.truth, -np.inf if lower is None else lower, upper)
+        self.keywords["equality"] = (self.pick(np.asarray, sparse.csr_array)(C), C @ inside)
+        self.notes.append(f"equality of {kind}")

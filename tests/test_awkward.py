@@ -14,7 +14,7 @@ def references(tmp_path_factory):
 
 @pytest.mark.parametrize("seed", [967, 1217])
 def test_a_check_that_overflows_in_single_precision(seed, references):
-    assert judge(draw(seed, QUICK_SIZES), references).verdict == "solved"
+    assert judge(draw(seed, QUICK_SIZES, invert_share=0), references).verdict == "solved"
 
 
 @pytest.mark.parametrize(("route", "count"), [("planned", 125), ("products", 125), ("unaided", 80)])

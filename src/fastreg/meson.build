@@ -40,6 +40,7 @@ py.install_sources(
   '_methods/convex/__init__.py',
   '_methods/convex/active_set.py',
   '_methods/convex/blocks.py',
+  '_methods/convex/denoising.py',
   '_methods/convex/factored.py',
   '_methods/convex/finishing.py',
   '_methods/convex/guided.py',

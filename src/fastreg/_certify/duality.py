@@ -115,7 +115,7 @@ class Gap:
             tamed = objective.problem.model.tamed
             value_tamed = objective.misfit_of(tamed(self.residual)) + self.penalty
             fit = (value_tamed / (objective.misfit_of(tamed(data)) or TINY)) ** (1 / loss.q)
-            if fit <= EXACT * objective.problem.epsilon:
+            if fit <= max(EXACT * objective.model.epsilon, objective.problem.epsilon / 2):
                 kind, value, rounding = RESIDUAL, fit, fit
         return Finding(kind, value, residual * unit, self.residual * unit, rounding)
 

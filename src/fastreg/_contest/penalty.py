@@ -16,6 +16,7 @@ from fastreg._checks import Array
 from fastreg._contest import trials
 from fastreg._contest.trials import Fit
 from fastreg._maps.rows import TINY, norm
+from fastreg._methods.job import Ending
 from fastreg._pose.menu import Menu
 from fastreg._problem.losses.base import lengths
 from fastreg._problem.settings import Settings
@@ -48,7 +49,7 @@ class Rule(NamedTuple):
 
 # On a line, each jump costs as much as e^0.8 = 2.2 parameters. In a picture an edge has many
 # entries, so their count says little; but there a smooth x has no more variation than its TV fit.
-JUMPS, EDGES, SPIKES = Rule(0, 1, 0.8, 0.1), Rule(1, 0, -0.02, 5), Rule(1, 0.5, 0.65, 5)
+JUMPS, EDGES, SPIKES = Rule(0, 1, 0.8, 0.1), Rule(1, 0, 0.01, 5), Rule(1, 0.5, 0.65, 5)
 
 
 class Entry(NamedTuple):
@@ -69,6 +70,7 @@ class Contest:
     def __init__(self, menu: Menu, settings: Settings) -> None:
         self.menu, self.settings, self.terms = menu, settings, menu.problem.terms
         self.linear: dict[int, Fit] = {}
+        self.tried: set[int] = set()
         self.sparse: dict[int, Fit] = {}
 
     def run(self) -> list[Entry]:
@@ -100,9 +102,13 @@ class Contest:
         return tried + [Entry(i) for i in range(len(penalties)) if i not in scores]
 
     def fit(self, *indices: int) -> None:
-        for i in indices:
-            if i not in self.linear:
-                self.linear[i] = trials.automatic(self.menu.only(i).problem, self.settings)
+        """One that takes far more steps than the pilot is dropped."""
+        for i in sorted(set(indices) - self.tried):
+            pilot = self.linear.get(self.menu.pilot)
+            fit = trials.automatic(self.menu.only(i).problem, self.settings, pilot)
+            self.tried.add(i)
+            if pilot is None or fit.outcome.ending is not Ending.OUT_OF_STEPS:
+                self.linear[i] = fit
 
     @property
     def sigma(self) -> float:

@@ -54,9 +54,9 @@ class Fit(NamedTuple):
         return misfit * misfit + PARAMETER_PRICE * self.parameters
 
 
-def automatic(problem: Problem, settings: Settings) -> Fit:
+def automatic(problem: Problem, settings: Settings, rival: Fit | None = None) -> Fit:
     """Roughly, the solution at the automatic lam."""
-    job = pilot_job(problem, ByRule(Auto()), settings)
+    job = pilot_job(problem, ByRule(Auto()), settings, rival and rival.outcome.steps)
     return Fit.of(problem, unchecked(job, first_route)[0])
 
 

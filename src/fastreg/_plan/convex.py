@@ -102,9 +102,10 @@ def _route(
     form = None
     if _is_bounded_squares(problem) and rescue and job.selectors[0].lam != 0 and not len(unseen()):
         form = standard_form(replace(problem, shares=True), limits.WORK_FOR_CHECK)
+    guarantee = limits.SMALL_GUARANTEE if small else limits.LARGE_GUARANTEE
     standard = standard_for(job, form, small)._replace(
         factor=factor,
-        guarantee=limits.SMALL_GUARANTEE if small else limits.LARGE_GUARANTEE,
+        guarantee=min(guarantee, max(limits.WIDEST_GAP / (effort.aim or 1), 1)),
     )
 
     def sturdier(job: Job) -> Planner | None:

@@ -18,10 +18,13 @@ def first_route(job: Job) -> Route:
     return linear_route(job) if job.problem.is_linear else convex_route(job)
 
 
-def pilot_job(problem: Problem, selector: Selector, outer: Settings) -> Job:
-    """A solve that only serves a decision. It needs no factorization's accuracy."""
+def pilot_job(
+    problem: Problem, selector: Selector, outer: Settings, rival: int | None = None
+) -> Job:
+    """A solve that only serves a decision. `rival` is the steps of one that it competes with."""
     rtol = limits.GUIDE_RTOL if problem.is_linear else limits.PILOT_RTOL
-    settings = Settings(rtol=rtol, rng=outer.rng, monitor=outer.monitor.muted())
+    limit = None if rival is None else max(limits.RIVAL_STEPS * rival, limits.FEWEST_RIVAL_STEPS)
+    settings = Settings(limit, rtol, rng=outer.rng, monitor=outer.monitor.muted())
     small = problem.model.n <= limits.MOST_FACTORED_PILOT
     return Job(problem, (selector,), "auto" if small else "krylov", settings=settings)
 

@@ -31,7 +31,9 @@ LARGEST_WIDENED = 2e8  # entries of a matrix in single precision that may be cop
 # Krylov space would, where it only serves the check, and where nothing else would.
 WORK_BESIDE_STACKING, WORK_BESIDE_POLES, WORK_FOR_CHECK, MOST_WORK = 3e6, 2e7, 3e8, 1e11
 WORK_FOR_EACH_ROW = 10  # a narrow band is worth factoring at any length
-FEW_DATA, FEW_DATA_GAIN = 1500, 50  # the standard form needs no more steps than there are data
+# By the most data, how many times that work is worth it: the standard form takes no more steps
+# than there are data, whereas a rational Krylov space may take thousands.
+FEW_DATA_GAINS = ((500, 500), (1500, 50), (math.inf, 1))
 MOST_ROWS_READ, COLUMN_PROBES = 2048, 512  # for an operator's column norms: exact, or to 3 %
 MOST_ASSEMBLED = 4096  # columns of an operator L that are worth a product each
 
@@ -60,10 +62,12 @@ BUDGET, BUDGET_FOR_EACH_UNKNOWN = 4000, 10
 # How many tolerances the proven gap may be when the estimated one is met. Where a factorization
 # could take over, the proof is never off by more than a digit. Beyond, it costs too many steps.
 SMALL_GUARANTEE, LARGE_GUARANTEE = 10, 100
+WIDEST_GAP = 0.2  # that either may allow, since a proven gap near one proves nothing
 GUIDE_RTOL = 0.01  # for a linear solve of which only lam and the residual norm are wanted
 # The solves that compare penalties: their gap, their first-order steps, and the unknowns up to
 # which they are factored.
 PILOT_RTOL, PILOT_STEPS, MOST_FACTORED_PILOT = 2e-3, 400, 300
+RIVAL_STEPS, FEWEST_RIVAL_STEPS = 3, 400  # times the steps of the first such solve, and at least
 FITTED_FOLDS = ((2000, FOLDS), (3500, 2), (math.inf, 1))  # by data: some 700 left out are enough
 
 MOST_DAMPED = 300  # unknowns of a nonlinear problem for which several factorizations are cheap

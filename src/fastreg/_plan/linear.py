@@ -165,8 +165,8 @@ def _lsqr(job: Job) -> Route:
     if undamped or not (job.stop.converged or job.stop.rule):
         work = limits.MOST_WORK  # L then shapes the iterates themselves
     elif hybrid:
-        work = limits.WORK_BESIDE_POLES * (
-            limits.FEW_DATA_GAIN if model.m <= limits.FEW_DATA else 1
+        work = limits.WORK_BESIDE_POLES * next(
+            g for most, g in limits.FEW_DATA_GAINS if model.m <= most
         )
     form = standard_form(problem, work)
     unfactored = problem.L is not None and form is None

@@ -165,7 +165,9 @@ def pose(
             linear, rows, tally, m, gain, W and typed(W), None, has_adjoint, False, samples_x
         )
         problems.append(
-            Problem(model, part, dtype, penalty, misfit, covariance, box, layout=layout)
+            Problem(
+                model, part, dtype, penalty, misfit, covariance, box, layout=layout, grid=shapes.x
+            )
         )
     return problems
 

@@ -67,6 +67,7 @@ class Problem:
     precision: float | None = None  # of the entries of A, where that is worse than their type's
     equality: Equality | None = None
     layout: Layout = Layout()  # noqa: RUF009 - it is immutable
+    grid: tuple[int, ...] | None = None  # of the unknowns, if it is known
     shares: bool = False  # whether to believe a null space that A and L seem to share
 
     @property

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from fastreg._checks import Array
-from fastreg._rules.coloured import coloured
+from fastreg._rules.coloured import LARGE_ERROR, coloured
 from fastreg._rules.lattice import Lattice, Reading
 from fastreg._rules.view import View
 from fastreg._rules.white import MISMATCH_FACTOR, White
@@ -99,7 +99,9 @@ class Posterior:
                 or readings[0].crossing < lattice.size - REACHED
             )
             modest = seen and self.parts[0].size < MODEST * self.parts[safest].size
-            self.bold_weights = readings[0].weights if modest else np.empty(0)
+            # So it does if the safe one calls much of the data error: the penalty may not suit x.
+            loud = readings[safest].weights @ readings[safest].noise @ lattice.power > LARGE_ERROR
+            self.bold_weights = readings[0].weights if modest or loud else np.empty(0)
 
         self.sigma, self.kind = white.sigma, "white" if white.visible else "unseen"
         self.contradicted = white.understated or white.overstated

@@ -46,7 +46,10 @@ def with_zeros(
             continue
         box, before = Box(np.where(zero, 0, lower), np.where(zero, 0, upper)), zero.sum()
         face = replace(objective, box=box)
-        yield (start := face.feasible(x))
+        start = box.clip(x) if face.equality is None else face.equality.project(x, box, face.offset)
+        if start is None:
+            continue
+        yield start
         if not zero.all():
             yield solve(face, start)
 

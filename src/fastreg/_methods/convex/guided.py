@@ -16,6 +16,7 @@ import numpy as np
 
 from fastreg._checks import Array
 from fastreg._maps.rows import norm
+from fastreg._methods.convex.denoising import is_picture, least_risk
 from fastreg._methods.convex.path import REACH, Path, first_lam, follow_rule, noise_scale
 from fastreg._methods.convex.validation import CAP, FOLDS, Validation, with_stated_noise
 from fastreg._methods.job import Outcome
@@ -93,6 +94,8 @@ def automatic(path: Path, guide: Guide) -> Choice:
         linear = Linear(path, solver.start.x, validation.errors[choice.value], guide)
         if linear.doubts():
             return linear.instead_of(choice)
+    elif is_picture(path.objective):
+        choice = least_risk(path, choice)
     return with_stated_noise(path, validation, replace(choice, noise_kind="white"))
 
 

@@ -39,6 +39,10 @@ BIAS_SHARE = 0.3  # of the aim, which the smoothing may take up
 # A cold start lies this share of x's size inside its bounds. A warm one lies nearer to them, and
 # starts with a smaller mu.
 COLD_MARGIN, WARM_MARGIN, WARM_MU = 0.3, 0.01, 0.03
+# Equalities can hold unknowns on their bounds, where a barrier has no room. So the bounds then give
+# way by this share of x, which the final projection takes back.
+LEEWAY = 1e-11
+POLISHING_STEPS = 60  # several times what the digits beyond the check take
 TO_BOUNDARY = 0.99  # the share of the way to a bound that one step may go
 # A bound's multiplier falls at most by the first factor a step, and stays within the second of
 # mu / slack, its value on the central path (Wächter and Biegler, 2006).
@@ -57,10 +61,9 @@ class Barrier:
         self.cells, self.bounds = places % self.n, bounds[places]
         self.signs = np.where(places < self.n, 1.0, -1.0)
 
-    def start(self, x: Array, mu: float) -> None:
-        self.slack = np.maximum(
-            self.signs * (x[self.cells] - self.bounds), np.spacing(abs(self.bounds))
-        )
+    def start(self, x: Array, mu: float, leeway: float) -> None:
+        slack = self.signs * (x[self.cells] - self.bounds)
+        self.slack = np.maximum(slack, np.spacing(abs(self.bounds))) + leeway
         self.multipliers = mu / self.slack
 
     def value(self, mu: float, change: Array, step: float) -> float:
@@ -104,7 +107,8 @@ class Newton:
         self.negligible = objective.negligible
         self.mu = (self.value(0) + self.negligible or 1) / self.count
         self.mu *= 1 if warm is None else WARM_MU
-        self.barrier.start(self.x, self.mu)
+        leeway = LEEWAY * float(np.median(abs(self.x))) if objective.equality else 0.0
+        self.barrier.start(self.x, self.mu, leeway)
 
     def value(self, mu: float, moves: list[Array] | None = None, step: float = 0.0) -> float:
         values = [
@@ -207,7 +211,7 @@ class Reweighted:
             return Solution(zero, witness=Duals(objective, (nothing,)))
         newton, ending, errors = Newton(request, self.equations), Ending.OUT_OF_STEPS, [math.inf]
         duals: list[Dual] = []  # first those that passed, if the steps went on after that
-        checked_at, polishing = 0, False
+        checked_at, polishing, limit = 0, False, request.limit
 
         def current() -> Solution:
             floor = max(part.floor(newton.mu) for part in newton.parts[1:])
@@ -225,7 +229,7 @@ class Reweighted:
                         break
             return current()
 
-        while len(errors) <= request.limit:
+        while len(errors) <= limit:
             step, decrement = newton.step()
             size, bias = newton.value(0) + newton.negligible or 1, newton.bias()
             errors.append((bias + (CAUTION if self.equations.iterates else 1) * decrement) / size)
@@ -237,6 +241,7 @@ class Reweighted:
                 polishing = request.polish is not None and not goal.stuck
                 if not polishing:
                     break
+                limit = min(limit, len(errors) + POLISHING_STEPS)
             aim = request.polish if polishing and request.polish else goal.aim
             if polishing and errors[-1] <= aim:
                 break

@@ -1,0 +1,74 @@
+"""The last steps of the automatic lam for denoising a picture: the unbiased risk of Stein (1981).
+
+Cross-validation scores how well a hidden pixel is filled in, whose best lam is only near that for a
+pixel that is seen. Where A is the identity, the error of x itself can be estimated:
+
+    risk = ||x - b||^2 + 2 sigma^2 divergence - m sigma^2,
+
+with the divergence from one perturbed solve (Ramani, Blu and Unser, 2008).
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fastreg import _checks as checks
+from fastreg._maps.rows import SERIAL, dot, norm
+from fastreg._methods.convex.path import NUDGE, Path, noise_scale
+from fastreg._problem.objective import Objective
+from fastreg._records.choice import Choice
+
+FEWEST_PIXELS = 4000  # with fewer, the risk is no surer than cross-validation
+STEP, MOST_STEPS = 2**0.25, 4  # of lam, to either side; a step changes the error by a few percent
+
+
+def is_picture(objective: Objective) -> bool:
+    """Whether this is plain denoising of many equally noisy pixels."""
+    model, grid = objective.model, objective.problem.grid
+    even = model.W is None and (model.gain is None or np.ptp(model.gain) == 0)
+    large = grid is not None and len(grid) > 1 and model.m >= FEWEST_PIXELS
+    return model.samples_x and objective.misfit.is_squares and bool(even) and large
+
+
+def finest_noise(objective: Objective) -> float:
+    """The noise in the differences along all axes at once (Immerkær, 1996).
+
+    Edges make only outliers there, and texture that the colours share cancels.
+    """
+    assert objective.problem.grid is not None
+    detail = objective.rhs.astype(float).reshape(-1, *objective.problem.grid)
+    for axis, size in enumerate(detail.shape):
+        order = min(size - 1, 2)
+        detail = np.diff(detail, order, axis) / math.sqrt(math.comb(2 * order, order))
+    return noise_scale(SERIAL, detail.ravel(), True)
+
+
+def least_risk(path: Path, choice: Choice) -> Choice:
+    """The choice, moved to the nearest minimum of the risk. Texture inflates either noise level."""
+    objective, solver = path.objective, path.solver
+    sigma = min((choice.sigma or 0) / objective.b_unit, finest_noise(objective))
+    if not sigma:
+        return choice
+    signs = objective.model.random_signs(1, checks.generator(solver.settings.rng))[0]
+    nudged = Path(solver, replace(objective, rhs=objective.rhs + NUDGE * sigma * signs))
+
+    @functools.cache
+    def risk(step: int) -> float:
+        lam = choice.value * STEP**step
+        x = path.at(lam).x
+        moved = objective.forward(nudged.at(lam).x - x)
+        return norm(objective.residual(x)) ** 2 + 2 * sigma * dot(signs, moved) / NUDGE
+
+    best = 0
+    for direction in (-1, 1):
+        while abs(best) < MOST_STEPS and risk(best + direction) < risk(best):
+            best += direction
+    lam, sigma = choice.value * STEP**best, sigma * objective.b_unit
+    noise_norm = sigma * math.sqrt(objective.model.m)
+    return replace(
+        choice, value=lam, candidates=np.array([lam]), sigma=sigma, noise_norm=noise_norm
+    )
