@@ -46,6 +46,11 @@ compare(fr.irls, lam=1.5, tolerance=0.01)
 compare(fr.irls, lam=1.5, q=1, L=L, rtol=1e-7, tolerance=1e-3)
 compare(fr.total_variation, (SIDE, SIDE), bounds=(0, None), tolerance=0.01)
 compare(fr.total_variation, (SIDE, SIDE), p=1, lam="discrepancy", noise_norm=noise, tolerance=0.02)
+compare(fr.invert, (SIDE, SIDE), cell_weights="sensitivity", tolerance=0.02)
+mixed = {"penalty": [fr.penalties.Variation(), fr.penalties.Norm(q=1, weight=0.1)], "lam": 1}
+counted = {"misfit": "poisson", "bounds": (0, None), "equality": (np.ones(SIDE**2), truth.sum())}
+compare(fr.invert, (SIDE, SIDE), data=(A @ truth).round(), tolerance=0.02, **mixed, **counted)
+compare(fr.invert, data=b * (1 + 1j), real=True, misfit="huber", sigma=1, lam=2, tolerance=0.01)
 for rule in [rule for rule in RULES + NOISE_RULES if rule != "ncp"]:
     compare(fr.tikhonov, lam=rule, noise_norm=noise, tolerance=0.01)
 limits.banded_factor = lambda *_: None

@@ -61,7 +61,8 @@ def test_interface_is_the_recorded_one():
     )
     if not importlib.util.find_spec("mpi4py"):
         recorded = {line for line in recorded if not line.startswith("fr.distributed")}
-    assert sorted(recorded - now) == [], "these were released and must keep working"
+    optional = {line.split("=")[0] + ")" for line in now}  # an argument may gain a default
+    assert sorted(recorded - now - optional) == [], "these were released and must keep working"
     assert sorted(now - recorded) == [], (
         "add these to public_api.txt if they are meant to be public"
     )

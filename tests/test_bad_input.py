@@ -98,7 +98,7 @@ def test_every_solver_names_the_argument(name, keywords, words):
         (lambda: fr.gauss_newton(np.exp, B, B, jac=lambda x: A[:3]), "jac must"),
         (lambda: fr.diagnose(A), "lam or"),
         (lambda: fr.operators.ray_matrix([[0, 0]], [[1, 1]], [[0, 1], [1, 0]]), "edges must"),
-        (lambda: fr.operators.difference(5, 3), "order must"),
+        (lambda: fr.operators.difference(5, -1), "order must"),
         (lambda: fr.problems.gravity(8, 4), "example must"),
     ],
 )

@@ -101,8 +101,9 @@ def test_smoothing_on_a_grid(rule, penalty_route):
 def test_null_spaces(method, penalty_route):
     for scale, lam in itertools.product((1, 1e-12), (0.1, 10)):
         assert_allclose(fr.tikhonov([[1, 2, 0]], [6], L=scale * D(3), lam=lam, method=method).x, 2)
-    with pytest.raises(ValueError, match="share a null space"):
-        fr.tikhonov([[1, -1, 0]], [6], L=D(3), lam=1, method=method)
+    shared = fr.tikhonov([[1, -1, 0]], [6], L=D(3), lam=1, method=method)
+    assert "share a null space" in shared.message
+    assert_allclose(shared.x, [2, -1, -1])
     result = fr.tikhonov([[1, 0], [0, 1], [1, 1]], [1, 3, 4], L=D(2), lam=1, method=method)
     assert_allclose(result.x, [5 / 3, 7 / 3])
 

@@ -56,6 +56,16 @@ def test_an_old_fit_can_be_diagnosed(results):
     assert fr.diagnose(result, sigma=1).std() == pytest.approx(1 / result.jacobian.diagonal())
 
 
+def test_version_3_opens_whole():
+    results = pickle.loads((ROOT / "tests/pickles/version_3.pickle").read_bytes())
+    chosen, counted = results["chosen"], results["counted"]
+    assert chosen.penalty == (fr.penalties.Variation(),) == chosen.choice.penalties[0].penalty
+    assert chosen.choice.penalties[1].x.shape == chosen.x.shape == (40,)
+    assert counted.misfit == fr.misfits.Poisson(0.5) and counted.penalty[1].weight == 2
+    assert_array_equal(counted.penalty[0].L, [[1, -1]])
+    assert "Variation" in str(chosen)
+
+
 def test_version_2_opens_whole():
     results = pickle.loads((ROOT / "tests/pickles/version_2.pickle").read_bytes())
     for name, expected in VERSION_2.items():

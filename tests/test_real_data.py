@@ -27,8 +27,9 @@ def test_tooth(data_file):
     fit = angle % 2 == 0
     assert error(A[~fit] @ fr.tikhonov(A[fit], b[fit]).x, b[~fit]) <= 0.023
     fit = angle % 9 == 0
-    x = fr.total_variation(A[fit], b[fit], (200, 200), bounds=(0, None)).x
-    assert error(A[~fit] @ x, b[~fit]) < 0.025
+    result = fr.invert(A[fit], b[fit], (200, 200), bounds=(0, None))
+    assert result.penalty == (fr.penalties.Variation(),)
+    assert error(A[~fit] @ result.x.ravel(), b[~fit]) < 0.025
 
 
 @pytest.mark.parametrize("reorthogonalize", [None, False])

@@ -37,7 +37,7 @@ SOLVERS = {
     "irls": functools.partial(fr.irls, lam=2, q=1.5),
     "variation": functools.partial(variation, lam=0.5),
 }
-REAL_ONLY = ["bounds", "irls", "variation"]
+REAL_ONLY, CONVEX = ["bounds"], ["irls", "variation"]
 SQUARE_ONLY = ["gmres", "rrgmres"]
 each_solver = pytest.mark.parametrize("name", SOLVERS)
 
@@ -57,15 +57,15 @@ def expected(name, A, b):
         return np.linalg.pinv(A, (s[1] + s[2]) / 2 / s[0]) @ b
     if name == "bounds":
         return scipy.optimize.nnls(np.vstack([A, 0.5 * np.eye(8)]), np.append(b, np.zeros(8)))[0]
-    if name in REAL_ONLY:
-        return convex_minimizer(name, A.tobytes(), b.tobytes())
+    if name in CONVEX:
+        return convex_minimizer(name, A.astype(b.dtype).tobytes(), b.tobytes(), b.dtype)
     return np.linalg.solve(A, b)
 
 
 @functools.cache
-def convex_minimizer(name, A, b):
-    x = cp.Variable(8)
-    residual = np.frombuffer(A).reshape(8, 8) @ x - np.frombuffer(b)
+def convex_minimizer(name, A, b, dtype):
+    x = cp.Variable(8, complex=dtype.kind == "c")
+    residual = np.frombuffer(A, dtype).reshape(8, 8) @ x - np.frombuffer(b, dtype)
     if name == "irls":
         objective = cp.norm1(residual) + 4 * cp.sum(cp.abs(x) ** 1.5)
     else:

@@ -28,7 +28,9 @@ from fastreg.penalties import Norm, Variation
 # extrapolate wildly, and loses those among many, where they hardly ever do harm.
 NORM_HANDICAP = 0.05
 MANY = 30  # parameters, with which the plain norm is only tried if no sparse penalty leads clearly
-FILLED = 0.6  # a linear x that fills more of its cells is not sparse; white noise fills 0.64
+# A linear x is not sparse if it fills nearly as many of its cells as white noise does: that is the
+# first share of them, or the second if x is complex.
+WHITE, NEARLY = (2 / math.pi, math.pi / 4), 0.94
 STIFFER = 4.0  # times sigma^2 for each parameter: the L1 term of the linear x, at the trial's lam
 CLEAR = 15.0  # chi-squared, beyond which a lead makes further trials pointless
 MOST_RINGING = math.e  # more only means that the sparse solution has collapsed
@@ -48,7 +50,7 @@ class Rule(NamedTuple):
 
 
 # On a line, each jump costs as much as e^0.8 = 2.2 parameters. In a picture an edge has many
-# entries, so their count says little; but there a smooth x has no more variation than its TV fit.
+# entries, so there is a second way to win: a smooth picture has no more variation than its TV fit.
 JUMPS, EDGES, SPIKES = Rule(0, 1, 0.8, 0.1), Rule(1, 0, 0.01, 5), Rule(1, 0.5, 0.65, 5)
 
 
@@ -139,7 +141,8 @@ class Contest:
 
     def is_promising(self, i: int) -> bool:
         share = filled(self.terms[i], self.best.outcome.x)
-        return share > 0 and (share <= FILLED or isinstance(self.menu.penalties[i], Variation))
+        most = NEARLY * WHITE[self.menu.problem.layout.paired_x]
+        return share > 0 and (share <= most or isinstance(self.menu.penalties[i], Variation))
 
     def trial(self, i: int) -> Fit:
         """At the best lam of a prior of degree one, it takes about sigma^2 from each parameter."""
@@ -159,9 +162,11 @@ class Contest:
 
     def lead(self, i: int) -> float:
         """By how much a sparse fit beats the best linear one, on the scale of chi-squared."""
-        rule, count, (rows, n) = SPIKES, self.best.parameters, self.terms[i].K.shape
+        rules, count, (rows, n) = [SPIKES], self.best.parameters, self.terms[i].K.shape
         if isinstance(self.menu.penalties[i], Variation):
-            rule = JUMPS if rows == n else EDGES
-        each = rule.by_ringing * math.log(self.ringing(i))
-        each += rule.by_count * math.log(count / self.entries(i))
-        return count * (each - rule.toll) - rule.margin
+            rules = [JUMPS] if rows == n else [JUMPS, EDGES]
+        ringing, saving = math.log(self.ringing(i)), math.log(count / self.entries(i))
+        return max(
+            count * (rule.by_ringing * ringing + rule.by_count * saving - rule.toll) - rule.margin
+            for rule in rules
+        )

@@ -197,7 +197,13 @@ def _lsqr(job: Job) -> Route:
         run = functools.partial(hybrid_lsqr if hybrid else lsqr, tuning=tuning, form=form)
         name = ("hybrid LSQR" if hybrid else "LSQR") + (" in standard form" if form else "")
         plan = Plan(name, _why_steps(job))
-    return Route(plan, job, run, standard_for(job, form, tuning.reorthogonalize), _after_steps)
+    sturdier = _after_poles if plan is RATIONAL else _after_steps
+    return Route(plan, job, run, standard_for(job, form, tuning.reorthogonalize), sturdier)
+
+
+def _after_poles(job: Job) -> Planner | None:
+    """Once lam is known, one long solve gets further than the space's short ones."""
+    return _after_steps(job) or (_lsqr if job.ruled and job.stop.converged else None)
 
 
 RATIONAL = Plan("rational Krylov", "L is too large to factor, and a rule needs many values of lam.")

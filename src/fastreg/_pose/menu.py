@@ -30,8 +30,12 @@ class Menu:
 
     @property
     def pilot(self) -> int:
-        """The rival that is seldom far from the best: first differences, if there is a grid."""
-        return next((i for i, term in enumerate(self.penalties) if isinstance(term, Smoothness)), 0)
+        """The rival that is seldom far from the best: first differences, if there is a grid.
+
+        In denoising it is second differences, since the first leave much of the noise.
+        """
+        smooth = [i for i, term in enumerate(self.penalties) if isinstance(term, Smoothness)] or [0]
+        return smooth[-1 if self.problem.model.samples_x else 0]
 
     @property
     def stand_in(self) -> Problem:

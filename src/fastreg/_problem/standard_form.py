@@ -15,7 +15,7 @@ import numpy as np
 from fastreg._checks import Array
 from fastreg._maps.factors import Factor
 from fastreg._maps.maps import Functions, Map, Product
-from fastreg._maps.rows import SERIAL, Rows, norms
+from fastreg._maps.rows import SERIAL, Rows
 from fastreg._problem.model import Model, white_noise
 from fastreg._problem.problem import Problem, SharedNullSpace
 
@@ -23,16 +23,17 @@ UNSEEN = 100  # rounding units, below which the image of a null vector is no ima
 ONLY_ROUNDING = 10  # rounding units of the data, below which nothing is left of them
 
 
+def ignores_constants(forward: Callable[[Array], Array], rows: Rows, model: Model) -> bool:
+    sizes = rows.norms(forward(np.vstack([np.ones(model.n), white_noise(1, model.n)])))
+    return bool(sizes[0] <= ONLY_ROUNDING * model.epsilon * sizes[1])
+
+
 def require_seen_constants(problem: Problem) -> None:
     """Without a factor the null space of L is unknown, but it mostly is the constants."""
-    model = problem.model
-    if problem.L is None or problem.shares:
+    model, L = problem.model, problem.L
+    if L is None or problem.shares or not ignores_constants(L.forward, SERIAL, model):
         return
-    trials = np.vstack([np.ones(model.n), white_noise(1, model.n)])
-    sizes = np.array(
-        [norms(problem.penalty.forward(trials)), model.rows.norms(model.forward(trials))]
-    )
-    if (sizes[:, 0] <= ONLY_ROUNDING * model.epsilon * sizes[:, 1]).all():
+    if ignores_constants(model.forward, model.rows, model):
         raise SharedNullSpace
 
 

@@ -27,6 +27,8 @@ class Spectrum:
         The shares of the data's energy at each s, and outside them all.
     free : int
         The number of unknowns that the penalty leaves alone.
+    has_null : bool
+        Whether there are any, even if they were not split off and counted.
     nodes, counts : ndarray
         What stands for the singular values in a trace: s and ones, unless probes estimated them.
     spare : float
@@ -51,8 +53,9 @@ class Spectrum:
         floor: float,
         lengths: Callable[[], tuple[Array, Array]] | None,
         noiseless: int,
+        has_null: bool,
     ) -> None:
-        self.noiseless = noiseless
+        self.noiseless, self.has_null = noiseless, has_null or free > 0
         self.s, self.beta, self.free, self.floor, self.lengths = s, beta, free, floor, lengths
         self.unit = float(np.hypot(norm(beta), rest)) or 1.0
         self.power, self.rest = abs(beta / self.unit) ** 2, (rest / self.unit) ** 2

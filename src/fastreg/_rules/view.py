@@ -45,9 +45,12 @@ class View:
         lengths: Callable[[], tuple[Array, Array]] | None = None,
         residuals: Callable[[Array], Array] | None = None,
         noiseless: int = 0,
+        has_null: bool = False,
     ) -> None:
         self.m, self.noise_norm = m, noise_norm
-        self.spectrum = Spectrum(s, beta, rest, m, free, density, floor, lengths, noiseless)
+        self.spectrum = Spectrum(
+            s, beta, rest, m, free, density, floor, lengths, noiseless, has_null
+        )
         self._residuals = residuals
 
     def lam_range(self, below: float = 2.0, above: float = 2.0) -> tuple[float, float]:

@@ -85,7 +85,7 @@ class White:
         self.view, self.rest = view, spectrum.rest + ROUNDING
         # Such a system can be solved exactly, at little risk. It is never taken for mostly noise.
         narrow = spectrum.s.max() < WELL_POSED * spectrum.s.min()
-        self.well_posed = self.spare < 1 and narrow and not spectrum.free
+        self.well_posed = self.spare < 1 and narrow and not spectrum.has_null
         # tau must reach down to any noise level that shows outside the spectrum, or is stated.
         levels = [self.rest / self.spare * self.m] if self.spare >= 1 else []
         if view.noise_norm is not None:
@@ -153,7 +153,7 @@ class White:
         no_noise = -math.log(NO_NOISE) if self.well_posed else math.log(NO_NOISE)
         prior = np.add.outer(shape_prior, no_noise * unseen)
         # With a null space of L, the signal may well lie in there and leave only noise.
-        penalized = not self.view.spectrum.free
+        penalized = not self.view.spectrum.has_null
         exact_prior = math.log(NO_NOISE) if penalized else -np.inf
         # The hypotheses are listed by shape, then by tau, and those of exact data come last.
         self.misfit = np.append(convolved(noise, self.power), self.exact @ self.power) + self.rest

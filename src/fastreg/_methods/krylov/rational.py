@@ -19,7 +19,7 @@ import numpy as np
 from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._core.gram_schmidt import orthogonalize
-from fastreg._maps.rows import norm, norms, triangle
+from fastreg._maps.rows import SERIAL, norm, norms, triangle
 from fastreg._methods.job import Check, Ending, Goal, Job, Outcome
 from fastreg._methods.krylov.bidiagonal import Bidiagonal
 from fastreg._methods.krylov.density import density, projected_quadrature
@@ -29,7 +29,7 @@ from fastreg._methods.krylov.system import Stacked
 from fastreg._methods.witness import Claim, Ritz
 from fastreg._problem.model import white_noise
 from fastreg._problem.problem import Problem
-from fastreg._problem.standard_form import require_seen_constants
+from fastreg._problem.standard_form import ignores_constants, require_seen_constants
 from fastreg._records.choice import Choice, History
 from fastreg._rules.selectors import choose
 from fastreg._rules.view import View
@@ -101,6 +101,7 @@ class Search:
         self.spaces = [Space(problem, rhs) for rhs in np.vstack([problem.rhs, probes])]
         self.record: list[tuple[float, float, float]] = []
         self.softest: dict[float, float] = {}  # the least Ritz value of the solves at each lam
+        self.has_null = ignores_constants(problem.penalty.forward, SERIAL, model)
         noise = white_noise(1, model.n)
         penalized = problem.solution_norm(noise[0])
         self.centre = model.rows.norm(model.forward(noise)[0]) / penalized if penalized else 1.0
@@ -172,6 +173,7 @@ class Search:
             else None,
             floor=floor,
             lengths=lambda: (parts.s, norms(parts.X.T)),
+            has_null=self.has_null,
             noiseless=self.problem.noiseless(0),
             residuals=None if model.rows.split else residuals,
         )

@@ -61,26 +61,28 @@ class Composite:
 
     def run(self) -> Outcome:
         self.survey.linearize(self.u, self.fit)
-        if self.rule is not None:
-            self.ask()
+        due = self.rule is not None
         while True:
-            self.propose()
-            witness, stopped = self.witness(), self.settings.monitor.stopped
-            if self.rule is not None and self.gains[-1] <= CALM and not stopped:
+            if due:
                 self.ask()
-                if self.looks <= MOST_LOOKS:
-                    continue
+            self.propose()
+            witness = self.witness()
+            shortfall, beyond_aim = self.check(witness)
+            near = self.rule is None and shortfall <= 1
+            if self.settings.monitor.stopped:
+                return self.outcome(Ending.STOPPED, witness)
+            if self.rule is not None and self.looks == MOST_LOOKS:
                 return self.outcome(Ending.UNSETTLED, witness)
-            near = self.rule is None and self.check(witness)[0] <= 1
-            enough = self.gains[-1] <= max(self.gap, LEAST_GAIN) or self.settings.rtol is not None
-            if stopped or (near and (enough or self.choice)):
-                return self.outcome(Ending.STOPPED if stopped else Ending.FINISHED, witness)
+            if near and (beyond_aim <= 1 or self.gains[-1] <= max(self.gap, LEAST_GAIN)):
+                return self.outcome(Ending.FINISHED, witness)
             if len(self.record) >= (self.settings.maxiter or 0):
                 return self.outcome(Ending.FINISHED if near else Ending.OUT_OF_STEPS, witness)
-            if not self.advance():
+            if moved := self.advance():
+                self.settings.monitor.report(self.state)
+                self.survey.linearize(self.u, self.fit)
+            elif self.rule is None:
                 return self.outcome(Ending.FINISHED if near else Ending.STAGNATED, witness)
-            self.settings.monitor.report(self.state)
-            self.survey.linearize(self.u, self.fit)
+            due = self.rule is not None and (self.gains[-1] <= CALM or not moved)
 
     def ask(self) -> None:
         """Far from the solution a rule takes nonlinearity for signal, so lam falls by stages."""

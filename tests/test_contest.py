@@ -1,0 +1,154 @@
+"""What the data decide: the penalty, a ratio of weights, Huber's threshold, and lam for counts."""
+
+import pickle
+
+import buried_block
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from routes import forced
+from scipy.ndimage import gaussian_filter
+from support import Bare, error, noisy
+
+import fastreg as fr
+from fastreg.penalties import Norm, Smoothness, Variation
+
+T = np.linspace(0, 1, 100)
+BLUR = np.exp(-(np.subtract.outer(T, T) ** 2) / 0.025**2)
+SIGNALS = {
+    Smoothness(2): 2 + np.sin(5 * T),
+    Variation(): np.select([T < 0.3, T < 0.7], [1, 3], 2),
+    Norm(q=1): np.isin(np.arange(100), [20, 47, 58, 80]) * 1.0,
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("penalty", SIGNALS, ids=str)
+def test_each_kind_of_signal_gets_its_penalty(penalty, seed):
+    b = fr.problems.add_noise(BLUR @ SIGNALS[penalty], 0.01, rng=seed)
+    result = fr.invert(BLUR, b, 100)
+    assert result.penalty == (penalty,) and error(result.x, SIGNALS[penalty]) < 0.1
+    chosen, *others = result.choice.penalties
+    assert chosen.penalty == result.penalty and chosen.score == 0 and len(others) == 4
+    assert all(each.score > 0 or each.x is None for each in others)
+
+
+def test_when_the_data_cannot_tell_the_plain_norm_stays():
+    A, b, *_ = noisy("wing", 64, 0.01)
+    assert fr.invert(A, b, 64).penalty == (Norm(),)
+
+
+def test_the_choice_ignores_units_and_is_made_for_each_column():
+    b = fr.problems.add_noise(BLUR @ np.column_stack(list(SIGNALS.values())), 0.01)
+    result = fr.invert(BLUR * 1e-9, b * 1e7, 100)
+    assert result.penalty == tuple((each,) for each in SIGNALS) and "Variation" in str(result)
+    assert [each.penalty for each in fr.invert(BLUR, b[:, 2]).choice.penalties] == [
+        (Norm(q=1),),
+        (Norm(),),
+    ]
+
+
+def test_another_rule_takes_over_the_chosen_penalty():
+    b = fr.problems.add_noise(clean := BLUR @ SIGNALS[Variation()], 0.01)
+    result = fr.invert(BLUR, b, 100, lam="discrepancy", noise_norm=np.linalg.norm(b - clean))
+    assert result.penalty == (Variation(),)
+    assert_allclose(result.residual_norm, np.linalg.norm(b - clean), 0.01)
+    again = pickle.loads(pickle.dumps(result))
+    axes = fr.plot.penalties(again)
+    assert "total variation" in axes[0].get_title() and "behind" in axes[1].get_title()
+    plt.close("all")
+
+
+def test_complex_spikes():
+    rng = np.random.default_rng(0)
+    A, x = np.fft.fft(np.eye(128))[rng.permutation(128)[:50]], np.zeros(128, complex)
+    x[rng.permutation(128)[:5]] = np.exp(2j * np.pi * rng.random(5))
+    result = fr.invert(A, fr.problems.add_noise(A @ x, 0.01), 128)
+    assert result.penalty == (Norm(q=1),) and error(result.x, x) < 0.05
+
+
+@pytest.mark.parametrize("misfit", ["l1", "huber"])
+def test_outliers_sway_neither_the_penalty_nor_the_threshold(misfit):
+    truth, rng = SIGNALS[Variation()], np.random.default_rng(0)
+    b = BLUR @ truth + 0.05 * rng.standard_normal(100) + 20 * (np.arange(100) % 17 == 8)
+    result = fr.invert(BLUR, b, 100, misfit=misfit)
+    assert result.penalty == (Variation(),) and error(result.x, truth) < 0.05
+    assert misfit == "l1" or 0.05 < result.misfit.threshold < 0.15
+
+
+def test_the_threshold_of_a_plain_fit():
+    A = np.vander(np.linspace(0, 1, 400), 2)
+    b = A @ [2, 1] + 0.1 * np.random.default_rng(0).standard_normal(400) + (np.arange(400) < 9) * 50
+    result = fr.invert(A, b, misfit="huber", lam=0)
+    assert_allclose(result.misfit.threshold, 0.1345, 0.15)
+    assert_allclose(result.x, [2, 1], atol=0.05)
+
+
+def test_the_ratio_of_two_terms():
+    rng = np.random.default_rng(0)
+    A, truth = fr.problems.tomo(16).A, gaussian_filter(rng.standard_normal((16, 16)), (6, 0.7))
+    b = fr.problems.add_noise(A @ truth.ravel(), 0.05)
+    result = fr.invert(
+        A, b, (16, 16), penalty=[Smoothness(axes=1), Smoothness(axes=0, weight="auto")]
+    )
+    assert result.penalty[1].weight > 30 and len(result.choice.penalties) > 2
+    assert error(result.x, truth) < 0.7 * error(
+        fr.invert(A, b, (16, 16), penalty=Smoothness()).x, truth
+    )
+    assert (
+        error(fr.invert(A, b, (16, 16), penalty=result.penalty, lam=result.lam).x, result.x) < 2e-3
+    )
+
+    spikes = SIGNALS[Norm(q=1)]
+    mixed = fr.invert(
+        BLUR, fr.problems.add_noise(BLUR @ spikes, 0.01), penalty=[Norm(), Norm(q=1, weight="auto")]
+    )
+    assert error(mixed.x, spikes) < 0.4  # the plain norm gives 0.75
+
+
+@pytest.mark.parametrize("rate", [2, 20])
+def test_emission_tomography_beats_the_best_step_of_mlem(rate):
+    A, b, truth = fr.problems.tomo(64)
+    truth, counts = truth * rate / b.mean(), np.random.default_rng(0).poisson(b * rate / b.mean())
+    x, errors = np.ones(64 * 64), []
+    for _ in range(50):
+        x = x * (A.T @ (counts / (A @ x))) / A.sum(axis=0)
+        errors.append(error(x, truth))
+    result = fr.invert(A, counts, (64, 64), misfit="poisson", bounds=(0, None))
+    assert error(result.x, truth) < 0.85 * min(errors)
+    # At the minimizer, the counts that are lost are half the penalty.
+    lost = counts.sum() - (A @ result.x.ravel()).sum()
+    assert_allclose(lost, (result.lam * result.solution_norm) ** 2 / 2, 0.1)
+    assert lost < 0.03 * counts.sum()
+
+
+def test_colours_share_their_edges():
+    truth = fr.problems.blur(48).x.reshape(48, 48, 1) * [1, 0.6, -0.4]
+    b = truth + 0.5 * np.random.default_rng(0).standard_normal(truth.shape)
+    result = fr.invert(None, b)
+    assert result.penalty == (Variation(axes=(0, 1)),) and result.choice.sigma == pytest.approx(
+        0.5, 0.05
+    )
+    for lam in (0.7, 0.85, 1, 1.2):
+        apart = fr.total_variation(None, b, (48, 48), lam=lam).x
+        assert error(result.x, truth) < error(apart, truth)
+
+
+def test_a_penalty_too_large_to_factor_still_leaves_the_constants_free():
+    truth = gaussian_filter(np.random.default_rng(0).standard_normal((24, 24)), 3) * 10
+    b = truth + np.random.default_rng(1).standard_normal(truth.shape)
+    with forced("products"):
+        result = fr.invert(Bare(np.eye(576)), b, (24, 24), penalty=Smoothness())
+    assert result.plan.method == "rational Krylov" and error(result.x, truth) < 0.5 * error(
+        b, truth
+    )
+
+
+def test_sensitivity_puts_a_body_near_its_depth():
+    A, b, _ = buried_block.survey()
+    plain, weighted = (
+        fr.invert(A, b, buried_block.SHAPE, penalty=Norm(), cell_weights=weights).x.max(axis=(1, 2))
+        for weights in (None, "sensitivity")
+    )
+    assert plain.argmax() == 0 and 30 < buried_block.DEPTHS[weighted.argmax()] < 60
