@@ -12,6 +12,10 @@ FACTORIZATIONS = (
     "DENSE_NEWTON_IF_TIGHT",
     "DENSE_NEWTON_OF_ARRAY",
     "MOST_DAMPED",
+    "MOST_RANK",
+    "MOST_WORKING",
+    "MOST_BAND",
+    "MOST_MESH",
     "NARROW",
 )
 FACTORS_OF_L = ("WORK_BESIDE_STACKING", "WORK_BESIDE_POLES", "WORK_FOR_EACH_ROW")
@@ -19,7 +23,7 @@ FACTORS_OF_L = ("WORK_BESIDE_STACKING", "WORK_BESIDE_POLES", "WORK_FOR_EACH_ROW"
 # factored for the check, so that every estimate stands alone, as it must on the largest problems.
 ROUTES = {
     "planned": {},
-    "products": dict.fromkeys((*FACTORIZATIONS, *FACTORS_OF_L), 0),
+    "products": dict.fromkeys((*FACTORIZATIONS, *FACTORS_OF_L), 0) | {"LEAST_BUDGET": 5000},
     "unaided": dict.fromkeys((*FACTORIZATIONS, *FACTORS_OF_L, "MOST_RESCUED", "WORK_FOR_CHECK"), 0)
     | {"MOST_PRODUCTS": 10_000},  # since many of these cannot be solved, and need only say so
 }

@@ -93,3 +93,9 @@ def test_smoothness_is_the_same_as_l():
         fr.gauss_newton(np.negative, [1], [1], misfit="poisson", lam=0)
     with pytest.warns(fr.ConvergenceWarning, match="maxiter"):
         fr.gauss_newton(*arguments, penalty=Variation(), lam=0.1, maxiter=1)
+
+
+def test_error_bars_are_refused_where_they_would_be_wrong():
+    result = fr.gauss_newton(decay, decay([40, 1, 2]).round(), [30, 1, 1], lam=0, misfit="poisson")
+    with pytest.raises(ValueError, match="must come from least squares"):
+        fr.diagnose(result)

@@ -152,3 +152,41 @@ def test_sensitivity_puts_a_body_near_its_depth():
         for weights in (None, "sensitivity")
     )
     assert plain.argmax() == 0 and 30 < buried_block.DEPTHS[weighted.argmax()] < 60
+
+
+@pytest.mark.parametrize("outlier", [9, 1e6, 1e20])
+@pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.parametrize("misfit", ["l1", "huber"])
+def test_the_size_of_an_outlier_does_not_matter(misfit, noise, outlier):
+    A = np.vander(np.linspace(0, 1, 30), 2)
+    b = A @ [2, 1] + noise * np.random.default_rng(0).standard_normal(30)
+    b[3] = outlier
+    linear = fr.invert(A, b, lam=0, misfit=misfit)
+    for result in (linear, fr.gauss_newton(A.dot, b, [0.0, 0.0], lam=0, misfit=misfit)):
+        assert_allclose(result.x, [2, 1], atol=noise + 1e-5)
+        assert_allclose(result.residual, A @ result.x - b, 1e-12, 1e-9)
+
+
+@pytest.mark.parametrize("outlier", [1e4, 1e9])
+def test_nor_does_it_sway_lam(outlier):
+    A, b, truth, _ = noisy("gravity", 40, 0.002)
+    b[7] = outlier
+    assert error(fr.invert(A, b, misfit="huber").x, truth) < 0.05
+
+
+def test_more_counts_give_a_better_answer():
+    A, b, truth = fr.problems.gravity(40)
+    counts = np.random.default_rng(2).poisson(b * 1e9)
+    assert error(fr.invert(A * 1e9, counts, misfit="poisson").x, truth) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sharp_body_is_no_outlier(seed):
+    truth = 10 + np.pad(np.full((5, 5), 25.0), [(3, 4), (2, 3)])
+    b = truth + np.random.default_rng(seed).standard_normal(truth.shape)
+    assert error(fr.invert(None, b, misfit="huber").x, truth) < 0.1
+
+
+def test_counts_that_no_x_can_give_are_flagged():
+    with pytest.warns(fr.ConvergenceWarning, match="negative count"):
+        fr.invert(np.eye(3) + 1, [3, 4, 5], misfit="poisson", bounds=(None, 0), lam=1)

@@ -23,7 +23,9 @@ def route(request):
 def assert_route(result, route, may_hand_over=False):
     """The route's own kind of method ran, and gave x itself unless it `may_hand_over`."""
     ran = result.plan.reason if may_hand_over and "took over" in result.plan.reason else None
-    names = ("Cholesky", "QR") if route == "factored" else ("CG", "primal-dual", "LSQR")
+    names = (
+        ("Cholesky", "QR", "dual Newton") if route == "factored" else ("CG", "primal-dual", "LSQR")
+    )
     assert any(f" {name}" in f" {ran or result.plan.method}" for name in names), result.plan
 
 
@@ -117,7 +119,8 @@ def test_bounds_give_the_constrained_minimizer(lam, order, bounds, method):
     L = D(50, order)
     rhs = np.append(b, lam * L @ np.full(50, 0.2))
     expected = scipy.optimize.lsq_linear(np.vstack([A, lam * L]), rhs, bounds, "bvls", 1e-14).x
-    result = fr.tikhonov(A, b, lam=lam, L=L, prior=0.2, bounds=bounds, method=method)
+    with forced("products" if method == "krylov" else "planned"):
+        result = fr.tikhonov(A, b, lam=lam, L=L, prior=0.2, bounds=bounds, method=method)
     assert_route(result, "factored" if method == "direct" else "products")
     x = result.x
     assert error(x, expected) < 1e-6 and (x >= bounds[0]).all() and (x <= bounds[1]).all()

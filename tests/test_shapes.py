@@ -72,7 +72,7 @@ def test_a_nonlinear_model_of_pictures():
     keywords = {"lam": 0.01, "prior": PICTURE, "sigma": SIGMA, "transform": "log"}
     result = fr.gauss_newton(forward, BLUR @ PICTURE**2, PICTURE + 0.1, **keywords)
     assert_allclose(result.x, PICTURE, 1e-5)
-    assert result.residual.shape == SHAPE and fr.diagnose(result, sigma=1).std().size == 48
+    assert result.residual.shape == SHAPE and fr.diagnose(result, sigma=1).std().shape == SHAPE
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4])

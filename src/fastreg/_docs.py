@@ -34,6 +34,10 @@ prior : float or array_like, optional
     "x0": """\
 x0 : array_like, optional
     A starting guess. It never changes the problem, and is used where it saves steps.""",
+    "preconditioner": """\
+preconditioner : vector, matrix, operator or "jacobi", optional
+    A rough, positive definite inverse of ``(W A).T @ (W A) + lam**2 * L.T @ L``, or its diagonal.
+    ``"jacobi"`` takes it from the norms of the columns. It saves steps, and never changes x.""",
     "weighting": """\
 sigma : float, vector or matrix, optional
     The noise: a standard deviation, one a datum, or a covariance matrix. It whitens the misfit

@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
@@ -45,7 +46,7 @@ class Huber:
             checks.number("threshold", self.threshold, strict=True)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Poisson:
     """For counts b, the deviance ``2 sum(mu - b + b log(b / mu))`` of ``mu = A x + background``.
 
@@ -62,6 +63,12 @@ class Poisson:
     def __post_init__(self) -> None:
         if (checks.finite_array("background", self.background, real=True) < 0).any():
             raise ValueError("background must not be negative")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Poisson) and np.array_equal(self.background, other.background)
+
+    def __hash__(self) -> int:
+        return hash(np.shape(self.background))
 
 
 Misfit: TypeAlias = Gaussian | L1 | Huber | Poisson

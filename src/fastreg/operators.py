@@ -1,9 +1,10 @@
-"""Matrices to build problems from: ray paths, differences, and a matrix prepared for speed."""
+"""Matrices to build problems from: rays, blurs, Kronecker products and differences."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import scipy.sparse
@@ -14,11 +15,12 @@ from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._core import rays
 from fastreg._core.threads import threads_for
-from fastreg._maps.intake import Prepared, as_map
+from fastreg._maps.intake import Gridded, Prepared, as_map
 from fastreg._maps.matrices import Sparse
+from fastreg._maps.structured import Convolution, Kronecker
 from fastreg._typing import MatrixLike
 
-__all__ = ["difference", "pair_difference", "prepare", "ray_matrix"]
+__all__ = ["convolution", "difference", "kronecker", "pair_difference", "prepare", "ray_matrix"]
 
 CROSSING_WORK = 10  # a rough cost of crossing one edge, in multiply-adds
 CHUNK = 20_000_000  # crossings between chances for Ctrl-C
@@ -165,6 +167,64 @@ def pair_difference(pairs: ArrayLike, n: int) -> scipy.sparse.csr_array:
     count = len(cells)
     entries = np.tile([-1.0, 1.0], count), (np.repeat(np.arange(count), 2), cells.ravel())
     return scipy.sparse.csr_array(entries, shape=(count, n))
+
+
+def kronecker(*factors: MatrixLike) -> LinearOperator:
+    """The Kronecker product of matrices, never formed. Factor i acts along axis i of x.
+
+    The solvers take its SVD from those of the factors, so that every rule and diagnostic is exact
+    at any size. For two factors, ``A @ X.ravel()`` is ``(K1 @ X @ K2.T).ravel()``.
+
+    Parameters
+    ----------
+    *factors : array_like, sparse matrix or operator
+        Each is copied to an array.
+
+    Examples
+    --------
+    >>> import fastreg as fr
+    >>> fr.operators.kronecker([[1, 1]], [[1, 0], [0, 2]]) @ [1.0, 2.0, 3.0, 4.0]
+    array([ 4., 12.])
+    """
+    if not factors:
+        raise ValueError("factors must hold at least one matrix")
+    return Gridded(Kronecker([as_map("factors", factor).dense().copy() for factor in factors]))
+
+
+def convolution(
+    psf: ArrayLike,
+    shape: int | Sequence[int],
+    *,
+    boundary: Literal["zero", "periodic", "reflecting", "unknown"] = "reflecting",
+) -> LinearOperator:
+    """The blur of a signal, a picture or a volume by a point-spread function.
+
+    The solvers diagonalize it, and so are exact at any size, if the boundary is periodic; if it is
+    reflecting and `psf` is symmetric along each axis; or if `psf` is separable.
+
+    Parameters
+    ----------
+    psf : array_like
+        The picture of a point at its index ``size // 2``. With fewer axes than `shape`, it acts
+        along the first ones, so that colours stay apart.
+    shape : int or sequence of int
+        That of the data.
+    boundary : {"reflecting", "zero", "periodic", "unknown"}
+        What lies beyond the edges. With ``"unknown"``, x is the larger scene from which light has
+        come: ``psf.shape - 1`` cells more along each axis. That is right for a cropped photograph.
+
+    Examples
+    --------
+    >>> import fastreg as fr
+    >>> (fr.operators.convolution([1, 2, 3], 4, boundary="zero") @ [0.0, 1.0, 0.0, 1.0]).round(9)
+    array([1., 2., 4., 2.])
+    """
+    checks.option("boundary", boundary, ("zero", "periodic", "reflecting", "unknown"))
+    kernel, sizes = checks.finite_array("psf", psf), checks.grid_shape(shape)
+    if not 1 <= kernel.ndim <= len(sizes) or not kernel.any():
+        raise ValueError(f"psf must have from 1 to {len(sizes)} axes, like shape, and not be zero")
+    kernel = kernel.reshape(kernel.shape + (1,) * (len(sizes) - kernel.ndim)).copy()
+    return Gridded(Convolution(kernel, sizes, boundary))
 
 
 def prepare(A: MatrixLike, *, pack: bool = True) -> LinearOperator:

@@ -209,7 +209,10 @@ def solution(
     **style: Any,
 ) -> Axes:
     """A one-dimensional solution over the positions `t`, in a band of two times `std`."""
-    x, ax = _values(result), _axes(ax)
+    x = np.atleast_1d(np.squeeze(_values(result)))
+    if x.ndim > 1:
+        raise ValueError(f"result has shape {x.shape}, and so is no line: draw it with image")
+    ax = _axes(ax)
     places = np.arange(len(x)) if t is None else checks.vector("t", t, len(x))
     (line,) = ax.plot(places, x, **{"label": "solution", **style})
     if std is not None:

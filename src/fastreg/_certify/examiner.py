@@ -149,7 +149,17 @@ class Examiner:
 
         def at(z: Array) -> Finding:
             gap = Gap(duals, objective.box.clip(objective.scaled(z)), outcome.lam)
-            return gap.finding(self.standard, self.repairs[objective])
+            finding = gap.finding(self.standard, self.repairs[objective])
+            if objective.problem.data.moved is None:
+                return finding
+            # Outliers that were moved nearer must still lie beyond the fit.
+            moved, rows = objective.problem.rhs[0] - problem.rhs[c], problem.model.rows
+            beyond = finding.residual * np.sign(moved) > (problem.misfit.straight_from or 0)
+            value = math.inf if rows.add((~beyond & (moved != 0)).sum()) else finding.value
+            residual = finding.residual + moved
+            return finding._replace(
+                value=value, residual=residual, residual_norm=rows.norm(residual)
+            )
 
         finding = at(problem.solution(outcome.x, c).astype(float) - problem.prior(c))
         rounded = problem.epsilon > problem.model.epsilon or problem.data.prior is not None

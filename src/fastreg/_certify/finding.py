@@ -9,6 +9,7 @@ from fastreg._checks import Array
 from fastreg._maps.factors import Factor
 from fastreg._maps.maps import Map
 from fastreg._methods.job import Outcome
+from fastreg._problem.preconditioner import Preconditioner
 from fastreg._problem.standard_form import StandardForm
 
 ERROR_BOUND, ERROR_ESTIMATE = "error bound", "estimated error"
@@ -31,6 +32,7 @@ class Standard(NamedTuple):
     guarantee: float = 1.0  # an estimated gap counts once the proven one is within this factor
     plain_residual: bool = False  # whether rtol is the relative residual, as for GMRES
     kept: int = 0  # vectors that a correcting solve may store
+    preconditioner: Preconditioner | None = None  # for that solve's steps, never for its error
 
 
 class Finding(NamedTuple):

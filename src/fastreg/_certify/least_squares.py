@@ -82,17 +82,11 @@ class Quadratic:
         return self.measure(self.unit)
 
     def stiffness(self, x: Array) -> Array:
-        """lam^2 L^H L x."""
-        L, x = self.problem.L, self.lam * x
-        return self.lam * (x if L is None or not self.lam else L.adjoint(L.forward(x[None]))[0])
+        return self.problem.stiffness(x, self.lam)
 
     def curvature(self, x: Array) -> Array:
         """A^H A x."""
-        model = self.model
-        image = np.zeros((1, model.A.shape[0]), model.dtype)
-        size = power_of_two(norm(x))  # so that single precision cannot overflow
-        swept = model.A.sweep(plain(x[None] / size, model.dtype), image, model.gain)
-        return model.rows.sum(swept)[0].astype(np.result_type(swept, float)) * size
+        return self.model.curvature(x)[1]
 
     def box(self, point: Point) -> Box:
         return Box(*(side / point.unit for side in self.problem.shifted_box(self.c)))
@@ -187,13 +181,16 @@ class Quadratic:
             return Correction(self.factors.step(point), condition=self.factors.condition)
         compliance, pull, bounded = self.compliance, self.pull(point), self.problem.box is not None
         free = ~self.box(point).holds(point.x, point.gradient) if bounded else 1.0
-        inverts_penalty = compliance.proven and not bounded
+        given = self.standard.preconditioner and self.standard.preconditioner.at(self.lam)
+        inverts_penalty = compliance.proven and not (bounded or given)
 
         def product(direction: Array, source: Array) -> Array:
             penalty = source if inverts_penalty else self.stiffness(direction)
             return (self.curvature(direction) + penalty) * free
 
         def precondition(residual: Array) -> Array:
+            if given:
+                return given(residual) * free
             penalized = compliance.penalized(residual)
             return penalized if inverts_penalty else (penalized + compliance.free(residual)) * free
 
@@ -202,9 +199,12 @@ class Quadratic:
         enough, least, most = SLACK * self.standard.tolerance * self.returned[0], 1.0, 1.0
 
         def slack() -> float:  # a curvature below one shows that an estimated P was too small
-            return compliance.reach * math.sqrt(steps.energy) / least
+            left = compliance.energy(steps.residual) if given else math.sqrt(steps.energy)
+            return compliance.reach * left / least
 
         while slack() > enough and steps.steps < limit and steps.step():
+            if given:  # whose curvatures say nothing of P
+                continue
             most = max(most, steps.curvature)
             if math.sqrt(most) * self.model.epsilon > TRUSTED:
                 break

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastreg._certify.examiner import Verdict
-from fastreg._certify.finding import DRIFT
+from fastreg._certify.finding import DRIFT, GAP_BOUND
 from fastreg._checks import Array
 from fastreg._methods.job import Ending
 from fastreg._problem.layout import Layout
@@ -147,6 +148,12 @@ def _failure(answer: Answer) -> tuple[Status, str]:
     shortfall = f"The {kind} is {finding.value:.2g}, not {tolerance:.2g}"
     easier = "Raise lam or rtol" if outcome.lam else "Give lam a positive value, or raise rtol"
     advice = answer.advice or f"{easier}; evening out the rows and columns of A also helps."
+    if kind == GAP_BOUND and math.isinf(finding.value) and outcome.ending is not Ending.DIVERGED:
+        status = Status.MAXITER if outcome.ending is Ending.OUT_OF_STEPS else Status.STALLED
+        return status, (
+            f"After {steps} steps, x still misses an equality or predicts a negative count. "
+            "Check that the bounds allow neither, and raise maxiter if it was set."
+        )
     if outcome.ending is Ending.OUT_OF_STEPS:
         if kind == DRIFT or not outcome.settled:
             shortfall = "The rule has not finished" if kind == DRIFT else "lam has not settled"

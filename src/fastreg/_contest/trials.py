@@ -26,7 +26,6 @@ from fastreg._rules.selectors import ByRule, Fixed
 # charges about the logarithm of their number, and that finds the better x.
 PARAMETER_PRICE = 6.0
 LEAST_RATE = 0.1  # of the mean count: a linear fit cannot tell lower rates apart
-PASSED_THROUGH = 1e-6  # of the residual norm: an L1 fit has gone through a datum this near
 
 
 class Fit(NamedTuple):
@@ -80,15 +79,17 @@ class Robust(NamedTuple):
             return cls(fit, fit.choice.sigma)
         job = Job(problem, (Fixed(0.0),), settings=Settings(rng=settings.rng))
         fit = Fit.of(problem, unchecked(job, first_route)[0])
-        least = PASSED_THROUGH * model.rows.norm(fit.residual)
-        missed = fit.residual[abs(fit.residual) > least]
-        sigma = noise_scale(model.rows, missed, True) if model.rows.add(len(missed)) else 0.0
-        return cls(fit, sigma or problem.epsilon * model.rows.norm(problem.rhs[0]) or 1.0)
+        sigma = noise_scale(
+            model.rows, fit.residual[model.weighted], True, min(model.n, model.m - 1)
+        )
+        size = noise_scale(model.rows, problem.rhs[0][model.weighted], True)
+        return cls(fit, max(sigma, math.sqrt(problem.epsilon) * size) or 1.0)
 
     def cleaned(self, problem: Problem) -> Problem:
         """Least squares, with each outlier replaced by the fit."""
         residual = self.fit.residual
-        rhs = problem.rhs + residual * (abs(residual) > CAP * self.sigma)
+        fit = problem.model.forward(self.fit.outcome.x[None])
+        rhs = np.where(abs(residual) > CAP * self.sigma, fit, problem.rhs)
         return replace(problem.with_rhs(rhs.astype(problem.model.dtype)), misfit=SQUARES)
 
 

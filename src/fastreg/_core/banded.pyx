@@ -3,8 +3,15 @@
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport fabs, hypot
-from libc.stdint cimport int64_t
+from libc.math cimport fabs, hypot, sqrt
+from libc.stdint cimport int32_t, int64_t
+
+ctypedef fused index:
+    int32_t
+    int64_t
+
+cdef enum:
+    CHUNK = 20000000  # operations between chances for Ctrl-C
 
 
 cdef void absorb(
@@ -47,3 +54,70 @@ def triangularize(
                     row[indices[p]] = data[p]
                 absorb(band, row, indices[indptr[i]], indices[indptr[i + 1] - 1], negligible)
             PyErr_CheckSignals()
+
+
+def row_extents(const index[::1] indices, const index[::1] indptr):
+    """The first column of each row, and the most columns from one end of a row to the other."""
+    cdef Py_ssize_t i, p, low, high, width = 0, rows = indptr.shape[0] - 1
+    cdef int64_t[::1] first = np.zeros(rows, np.int64)
+    with nogil:
+        for i in range(rows):
+            if indptr[i] < indptr[i + 1]:
+                low = high = indices[indptr[i]]
+                for p in range(indptr[i] + 1, indptr[i + 1]):
+                    low, high = min(low, indices[p]), max(high, indices[p])
+                first[i], width = low, max(width, high - low + 1)
+    return np.asarray(first), width
+
+
+cdef inline void rotate_in(double* band, double* row, Py_ssize_t width, Py_ssize_t count,
+                           Py_ssize_t rows) noexcept nogil:
+    """Rotate a row into the next `rows` rows of R, shifting it left after each.
+
+    Both have `width` entries and then `count` right-hand sides.
+    """
+    cdef Py_ssize_t i, j
+    cdef double radius, cosine, sine, kept, entry
+    for j in range(rows):
+        cosine, sine = 1, 0
+        if row[0] != 0:
+            radius = sqrt(band[0] * band[0] + row[0] * row[0])
+            if radius > 0:
+                cosine, sine, band[0] = band[0] / radius, row[0] / radius, radius
+        for i in range(1, width - j):
+            kept, entry = band[i], row[i]
+            band[i], row[i - 1] = cosine * kept + sine * entry, cosine * entry - sine * kept
+        for i in range(width, width + count):
+            kept, entry = band[i], row[i]
+            band[i], row[i] = cosine * kept + sine * entry, cosine * entry - sine * kept
+        band += width + count
+
+
+def least_squares(
+    const double[::1] data, const index[::1] indices, const index[::1] indptr,
+    const int64_t[::1] first, const int64_t[::1] order, const double[::1] scales,
+    const double[:, ::1] rhs, double[:, ::1] band, double[::1] left,
+):
+    """R and Q^T rhs of a matrix with its rows scaled, side by side in the zeroed `band`.
+
+    `order` sorts the rows by their `first` column. rhs has a row for each of the matrix's first
+    rows, and zeros are taken for the others. The squares that no x can fit are added to `left`.
+    """
+    cdef Py_ssize_t count = left.shape[0], width = band.shape[1] - count, n = band.shape[0]
+    cdef Py_ssize_t i, k, p, j, start, step = max(1, CHUNK // (width * (width + count)))
+    cdef double[::1] row = np.zeros(width + count)
+    for start in range(0, order.shape[0], step):
+        with nogil:
+            for k in range(start, min(start + step, order.shape[0])):
+                i = order[k]
+                j = first[i]
+                for p in range(width):
+                    row[p] = 0
+                for p in range(indptr[i], indptr[i + 1]):
+                    row[indices[p] - j] += scales[i] * data[p]
+                for p in range(count):
+                    row[width + p] = rhs[i, p] if i < rhs.shape[0] else 0
+                rotate_in(&band[j, 0], &row[0], width, count, min(width, n - j))
+                for p in range(count):
+                    left[p] += row[width + p] * row[width + p]
+        PyErr_CheckSignals()

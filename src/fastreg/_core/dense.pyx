@@ -18,37 +18,41 @@ cnp.import_array()
 cdef enum:
     TILE = 16384  # entries; few enough for the cache, and for BLAS to start no threads of its own
     TALLEST = 256
+    FEW = 4  # vectors; for more, a matrix product repays the packing that BLAS does for it
 
 
 cdef void vector_rows(
     const Sweep* s, scalar* a, Py_ssize_t first, Py_ssize_t last, scalar* z
 ) noexcept nogil:
-    """Sweep one vector over a run of rows. z gets the conjugate of their share of Z."""
+    """Sweep each vector over a run of rows. z gets the conjugate of their share of Z."""
     cdef scalar product[TALLEST]
-    cdef Py_ssize_t i, row = first
+    cdef scalar* tile
+    cdef Py_ssize_t c, i, row = first
     cdef int height = min(max(TILE // s.n // 4 * 4, 4), TALLEST)
-    if s.x == NULL:
-        memset(product, 0, sizeof(product))
     while row < last:
-        height = min(height, last - row)
-        if s.x != NULL:
-            gemv("T", height, s.n, 1, a + row * s.n, s.n, <scalar*> s.x, False, product)
-        for i in range(height):
-            product[i] = conj(finish_row(s, 0, row + i, product[i]))
-        if s.z != NULL:
-            gemv("N", height, s.n, 1, a + row * s.n, s.n, product, row > first, z)
+        height, tile = min(height, last - row), a + row * s.n
+        for c in range(s.count):
+            if s.x != NULL:
+                gemv("T", height, s.n, 1, tile, s.n, <scalar*> s.x + c * s.n, False, product)
+            else:
+                memset(product, 0, height * sizeof(scalar))
+            for i in range(height):
+                product[i] = conj(finish_row(s, c, row + i, product[i]))
+            if s.z != NULL:
+                gemv("N", height, s.n, 1, tile, s.n, product, row > first, z + c * s.n)
         row += height
 
 
 cdef int sweep_typed(const Sweep* s, scalar* a) except -1:
-    cdef int t, threads = 1 if s.count > 1 else min(threads_for(s.m * s.n / 2), s.m)
-    cdef scalar* work = <scalar*> calloc(max(threads * s.n, s.count * s.m), sizeof(scalar))
+    cdef int t, threads = 1 if s.count > FEW else min(threads_for(s.m * s.n / 2), s.m)
+    cdef Py_ssize_t size = s.count * s.n
+    cdef scalar* work = <scalar*> calloc(max(threads * size, s.count * s.m), sizeof(scalar))
     cdef scalar* z = <scalar*> s.z
     cdef Py_ssize_t c, i
     if work == NULL:
         raise MemoryError
     with nogil:
-        if s.count > 1:  # a matrix product is bound by arithmetic, and BLAS threads it itself
+        if s.count > FEW:  # a matrix product is bound by arithmetic, and BLAS threads it itself
             if s.x != NULL:
                 gemm("N", "T", s.count, s.m, s.n, <scalar*> s.x, s.n, a, s.n, work, s.m)
             for c in range(s.count):
@@ -61,12 +65,12 @@ cdef int sweep_typed(const Sweep* s, scalar* a) except -1:
         else:
             for t in prange(threads, num_threads=threads):
                 vector_rows(s, a, share(s.m, t, threads), share(s.m, t + 1, threads),
-                            work + t * s.n if t else z)
+                            work + t * size if t else z)
         if z != NULL:
             for c in range(1, threads):
-                for i in range(s.n):
-                    z[i] = z[i] + work[c * s.n + i]
-            for i in range(s.count * s.n):
+                for i in range(size):
+                    z[i] = z[i] + work[c * size + i]
+            for i in range(size):
                 z[i] = conj(z[i])
     free(work)
     return 0

@@ -16,6 +16,7 @@ c_args += cc.get_supported_arguments('-fcx-limited-range', '-fno-math-errno', '-
 modules = {
   'arnoldi': [],
   'banded': [],
+  'coordinate': [],
   'dense': [],
   'golub_kahan': [],
   'gram_schmidt': [],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -15,16 +16,20 @@ from fastreg._checks import Array, Seed
 from fastreg._diagnostics.estimate import Estimate
 from fastreg._diagnostics.exact import Exact, Pivoted, Spectral
 from fastreg._diagnostics.probed import Probed
+from fastreg._diagnostics.transformed import Transformed
 from fastreg._docs import documented
 from fastreg._maps.rows import collective, norm, rows_of
 from fastreg._methods.direct.expansion import Expansion
+from fastreg._methods.direct.transformed import Diagonal
 from fastreg._methods.direct.truncation import truncate
 from fastreg._methods.job import Job
 from fastreg._plan import limits, linear
 from fastreg._plan.route import Planner
+from fastreg._plan.structured import diagonal_form, transformed_route
 from fastreg._pose.job import Lam, read_k, read_lam, warn_idle
 from fastreg._pose.penalties import read_matrix
 from fastreg._pose.problem import pose, require_direct, shape_of
+from fastreg._pose.shapes import flattened, is_picture
 from fastreg._problem.problem import Problem
 from fastreg._problem.settings import Settings
 from fastreg._records.choice import Choice
@@ -35,6 +40,8 @@ from fastreg._rules.posterior import Posterior
 from fastreg._rules.selectors import ByRule, Fixed, Selector
 from fastreg._run import solve
 from fastreg._typing import MatrixLike
+from fastreg.misfits import Gaussian
+from fastreg.penalties import Norm, Smoothness
 
 PROBES = 64
 COPIES = 3  # of a full matrix, which building it may hold at once
@@ -62,7 +69,9 @@ class Diagnostics:
         probes: int,
         seed: int,
         residual_norm: float | None = None,
+        diagonal: Diagonal | None = None,
     ) -> None:
+        self._diagonal = diagonal
         self._problem, self._model, self._direct = problem, problem.model, direct
         self._probes, self._seed, self._residual_norm = probes, seed, residual_norm
         self.lam, self._kept = 0.0, None
@@ -77,7 +86,9 @@ class Diagnostics:
     def _choose(self, selector: Selector) -> Choice:
         job = Job(self._problem, (selector,), "krylov", settings=Settings(rng=self._seed))
         planner: Planner = linear.linear_route
-        if self._direct:
+        if self._diagonal is not None:
+            planner = functools.partial(transformed_route, diagonal=self._diagonal)
+        elif self._direct:
             job = job._replace(problem=self._data.problem)
             planner = functools.partial(linear.spectral, parts=self._data.parts)
         choice = solve([job], planner).choice
@@ -106,7 +117,9 @@ class Diagnostics:
         return Spectral(self._assembled.model, self._data.parts, self._filters, self.lam)
 
     @functools.cached_property
-    def _measures(self) -> Exact | Probed:
+    def _measures(self) -> Exact | Probed | Transformed:
+        if self._diagonal is not None:
+            return Transformed(self._diagonal, self.lam)
         if self._direct:
             return self._exact
         return Probed(self._problem, self.lam, self._probes, self._seed)
@@ -127,6 +140,9 @@ class Diagnostics:
         return np.asarray(value, dtype if np.iscomplexobj(value) else np.finfo(dtype).dtype)
 
     def _estimate(self, value: ArrayLike, error: ArrayLike) -> Estimate:
+        if np.ndim(value):  # one for each unknown
+            error = self._problem.layout.unknowns(np.broadcast_to(error, np.shape(value)))
+            value = self._problem.layout.unknowns(np.asarray(value))
         return Estimate(self._typed(value), error)
 
     @functools.cached_property
@@ -184,6 +200,8 @@ class Diagnostics:
 
     def filter_factors(self) -> tuple[Array, Array]:
         """The (generalized) singular values, and the share of each component that is kept."""
+        if isinstance(measures := self._diagonal and self._measures, Transformed):
+            return measures.filter_factors()
         self._full("the factorization", min(self._model.m, self._model.n))
         return self._data.parts.s.copy(), self._filters
 
@@ -216,14 +234,20 @@ class Diagnostics:
 
     def expectation(self, x_true: ArrayLike) -> Array:
         """The mean of x over the noise: ``prior + R (x_true - prior)``."""
-        truth = checks.vector("x_true", x_true, self._model.n, real=self._model.dtype.kind != "c")
+        truth = checks.vector(
+            "x_true",
+            flattened(x_true, self._problem.grid),
+            self._model.n,
+            real=self._model.dtype.kind != "c",
+        )
         prior = self._problem.prior(0)
-        return self._typed(prior + self._measures.blur((truth - prior)[None])[0])
+        mean = self._typed(prior + self._measures.blur((truth - prior)[None])[0])
+        return mean.reshape(np.shape(x_true)) if is_picture(np.shape(x_true)) else mean
 
     def mean_squared_error(self, x_true: ArrayLike) -> Estimate:
         """The mean of ``||x - x_true||**2``: the trace of the covariance plus the squared bias."""
         variance, error = np.multiply(self.sigma**2, self._measures.total_variance())
-        bias = norm(self.expectation(x_true) - checks.vector("x_true", x_true, self._model.n))
+        bias = norm(np.ravel(self.expectation(x_true)) - np.ravel(x_true))
         return self._estimate(variance + bias**2, error)
 
 
@@ -286,13 +310,23 @@ def diagnose(
     >>> fr.diagnose(np.diag([1, 2, 4]), 0, sigma=1).covariance().diagonal()
     array([1.    , 0.25  , 0.0625])
     """
-    residual_norm = None
+    residual_norm = shape = None
     if isinstance(A, Result):
         if A.jacobian is None or isinstance(A.history, tuple) or b is not None:
             raise ValueError(
                 "A as a result must come from gauss_newton on one vector, and takes no b. "
                 "For a linear problem, pass the matrix and result.lam."
             )
+        squares = all(
+            isinstance(term, Smoothness) or (isinstance(term, Norm) and term.q == 2)
+            for term in A.penalty or ()
+        )
+        if not (squares and isinstance(A.misfit, Gaussian | None)):
+            raise ValueError(
+                "A as a result must come from least squares. For another misfit, pass its "
+                "jacobian and lam, with sigma=sqrt(expected counts), or zero weights on outliers."
+            )
+        shape = A.x.shape
         if sigma is None and noise_norm is None and isinstance(A.choice, Choice):
             noise_norm = A.choice.noise_norm
         residual_norm = float(np.max(A.residual_norm))
@@ -315,16 +349,19 @@ def diagnose(
         sigma=sigma,
         weights=weights,
         noise_norm=noise_norm,
+        shape=shape,
     )
     if len(problems) > 1 or (problem := problems[0]).count > 1:
         raise ValueError("b must be one vector here")
     if problem.layout.paired_x:
         raise TypeError("diagnose needs an A that is linear over the complex numbers, or a real x")
+    if shape is not None:
+        problem = replace(problem, layout=problem.layout._replace(x_shape=shape))
     source = read_lam(lam, problem, 1)[0] if k is None else read_k(k, problem, 1)[0]
     if b is None and isinstance(source, ByRule | StepRule):
         raise ValueError("a rule for lam or k needs the data: give b")
     seed = rows_of(A).gather(int(checks.generator(rng).integers(2**63)))[0]
     direct = k is not None or limits.is_direct(problem, method)
-    return Diagnostics(
-        problem, source, direct, checks.integer("probes", probes, 2), seed, residual_norm
-    )
+    diagonal = diagonal_form(problem) if method == "auto" and not direct else None
+    probes = checks.integer("probes", probes, 2)
+    return Diagnostics(problem, source, direct, probes, seed, residual_norm, diagonal)

@@ -15,6 +15,7 @@ from fastreg._maps.foreign import Foreign
 from fastreg._maps.maps import Map, Zero
 from fastreg._maps.matrices import Sparse, checked_sparse, dense_map
 from fastreg._maps.rows import SplitMatrix
+from fastreg._maps.structured import Structured
 from fastreg._typing import DType
 
 
@@ -51,6 +52,14 @@ class Prepared(LinearOperator):
 
     def _rmatvec(self, y: Array) -> Array:
         return self._rmatmat(y.reshape(-1, 1))
+
+
+class Gridded(Prepared):
+    """A structured operator, with the shapes of its unknowns and its data as PyLops names them."""
+
+    def __init__(self, linear: Structured) -> None:
+        super().__init__(linear)
+        self.dims, self.dimsd = linear.dims, linear.dimsd
 
 
 def as_matrix(name: str, value: Any, *, empty: bool = False) -> Any:

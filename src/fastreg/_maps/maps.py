@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from fastreg._checks import Array, plain
+from fastreg._core.banded import row_extents
+from fastreg._maps.bases import Basis
 from fastreg._typing import DType
 
 BLOCK = 64  # unit vectors at a time, so that assembling a sparse operator takes little memory
@@ -74,6 +76,10 @@ class Map:
         """The same map, with its products added to the tally."""
         return Counted(self, tally)
 
+    def basis(self, real: bool, most_work: float) -> Basis | None:
+        """Its SVD on real or on complex vectors, if its structure gives that at this cost."""
+        return None
+
     @property
     def is_array(self) -> bool:
         return isinstance(self.matrix, np.ndarray)
@@ -107,9 +113,7 @@ class Map:
 
 def row_span(matrix: scipy.sparse.csr_array) -> int:
     """The most columns from one end of a row to the other."""
-    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
-    last, first = (end.reduceat(matrix.indices, starts) for end in (np.maximum, np.minimum))
-    return int((last - first).max()) + 1
+    return row_extents(matrix.indices, matrix.indptr.astype(matrix.indices.dtype, copy=False))[1]
 
 
 class Counted(Map):
@@ -130,6 +134,9 @@ class Counted(Map):
 
     def counted(self, tally: Tally) -> Map:
         return Counted(self.linear, tally)
+
+    def basis(self, real: bool, most_work: float) -> Basis | None:
+        return self.linear.basis(real, most_work)
 
 
 class Functions(Map):
@@ -175,6 +182,9 @@ class Complexified(Map):
 
     def expect(self, passes: int) -> None:
         self.real.expect(2 * passes)
+
+    def basis(self, real: bool, most_work: float) -> Basis | None:
+        return self.real.basis(False, most_work)
 
 
 class Product(Map):

@@ -23,6 +23,7 @@ SMALLEST_PACKED = 200_000  # entries; fewer stay in cache in any format
 CACHE_BYTES = 2**21  # a vector longer than this leaves a core's own cache
 SAMPLE = 4096  # consecutive entries that stand for the pattern of a matrix
 LINE = 8  # doubles in a cache line
+WIDE = 2  # columns for each row, beyond which the saving is worth trusting an adjoint
 SCATTERED = 0.8  # the share of entries that each touch a line of their own
 
 
@@ -136,12 +137,19 @@ def compressed(form: str, data: Array, indices: Array, indptr: Array, like: Any)
     return matrix
 
 
-def assembled(linear: Map, *, copy: bool = False) -> Map:
-    """The map as an array in double precision. That may be the caller's own, unless `copy`."""
+def assembled(linear: Map, *, copy: bool = False, by_rows: bool = False) -> Map:
+    """The map as an array in double precision. That may be the caller's own, unless `copy`.
+
+    If `by_rows`, a very wide operator is read through its adjoint.
+    """
     wide = np.result_type(linear.dtype, float)
     if linear.is_identity:
         return linear.astype(wide)
-    array = linear.dense()
+    array = (
+        Map.dense(linear)
+        if by_rows and WIDE * linear.shape[0] < linear.shape[1]
+        else linear.dense()
+    )
     wide_entries = np.result_type(array, float)
     array = array.astype(wide_entries, copy=copy and linear.is_array)
     return Dense(array if array.flags.forc else np.ascontiguousarray(array)).astype(wide)

@@ -38,7 +38,7 @@ class ConjugateGradients:
         self.direction = self.preconditioned = precondition(self.residual)
         self.source = self.residual.copy()
         self.energy = dot(self.residual, self.direction)
-        self.steps, self.decrease, self.curvature = 0, 0.0, 0.0
+        self.steps, self.decrease, self.curvature, self.length = 0, 0.0, 0.0, 0.0
         self.residuals, self.images = np.empty((2, kept, len(rhs)), self.residual.dtype)
 
     def step(self) -> bool:
@@ -52,7 +52,8 @@ class ConjugateGradients:
         if self.steps < len(self.residuals):
             self.residuals[self.steps] = self.residual / self.energy**0.5
             self.images[self.steps] = self.preconditioned / self.energy**0.5
-        length, self.steps = self.energy / curvature, self.steps + 1
+        length = self.length = self.energy / curvature
+        self.steps += 1
         self.curvature = curvature / (dot(self.direction, self.source) or np.inf)
         self.x += length * self.direction
         self.preimage += length * self.source

@@ -12,8 +12,9 @@ import numpy as np
 from fastreg._checks import Array
 from fastreg._maps.composite import unscaled
 from fastreg._maps.grid import GridGradient
-from fastreg._methods.convex.active_set import DenseFaces, Faces
+from fastreg._methods.convex.active_set import DenseFaces, Faces, PreconditionedFaces
 from fastreg._methods.convex.blocks import Block, GridBlock
+from fastreg._methods.convex.compressed import Compressed
 from fastreg._methods.convex.factored import BandedEquations, DenseEquations, OrthogonalEquations
 from fastreg._methods.convex.minimize import minimize
 from fastreg._methods.convex.normal_equations import NormalEquations
@@ -21,8 +22,9 @@ from fastreg._methods.convex.primal_dual import PrimalDual
 from fastreg._methods.convex.reweighted import Reweighted
 from fastreg._methods.convex.solver import Effort
 from fastreg._methods.convex.state import ConvexMethod
+from fastreg._methods.convex.working_set import WorkingSet
 from fastreg._methods.job import Job, Outcome
-from fastreg._plan import limits
+from fastreg._plan import costs, limits
 from fastreg._plan.limits import (
     can_gather,
     can_rescue,
@@ -40,6 +42,8 @@ from fastreg._plan.route import (
     unchecked,
     widened,
 )
+from fastreg._plan.structured import basis_of
+from fastreg._problem.losses.power import ABSOLUTE, SQUARES
 from fastreg._problem.objective import Objective
 from fastreg._problem.problem import Problem
 from fastreg._problem.settings import Settings
@@ -72,13 +76,14 @@ def _route(
     limit: int,
     trial: tuple[float, int],
     rescue: Planner | None,
+    budget: float = math.inf,
 ) -> Route:
     """`rescue` is the factored method that follows, and None if this is one."""
     problem, model, settings = job.problem, job.problem.model, job.settings
     small = can_rescue(problem)
-    budget = limits.MOST_PRODUCTS if settings.maxiter is None else math.inf
+    budget = min(budget, limits.MOST_PRODUCTS if settings.maxiter is None else math.inf)
     if rescue and small:
-        budget = limits.BUDGET + limits.BUDGET_FOR_EACH_UNKNOWN * model.n
+        budget = max(costs.rescue(problem) / costs.sweep(problem), limits.LEAST_BUDGET)
     effort = Effort(
         tolerance_for(job, SINGLE_AIM),
         limit if settings.maxiter is None else settings.maxiter,
@@ -129,13 +134,70 @@ def _guide(job: Job, problem: Problem, rule: Auto) -> list[Outcome]:
 
 
 def _bounded(job: Job) -> Route:
-    problem = job.problem
-    most = limits.DENSE_FACES_OF_ARRAY if _is_array(problem) else limits.DENSE_FACES
-    if job.method != "krylov" and problem.model.n <= most and can_rescue(problem):
+    problem, n = job.problem, job.problem.model.n
+    if job.method != "krylov" and n <= limits.DENSE_FACES and can_rescue(problem):
         return _dense_faces(job, "The problem is small enough to factor each face of the box.")
+    if _can_compress(job) and limits.has_low_rank(problem):
+        return _compressed(job, _faces)
+    if job.method == "direct" and n <= limits.DENSE_FACES_OF_ARRAY and can_rescue(problem):
+        return _dense_faces(job, "The call asks for it.")
+    return _faces(job, _can_compress(job))
+
+
+def _faces(job: Job, compress: bool = False) -> Route:
     plan = Plan("projected Newton with LSQR", "A factorization for each face would cost more.")
-    method = functools.partial(Faces, reorthogonalize=problem.model.n <= limits.ALWAYS_ORTHOGONAL)
-    return _route(job, plan, method, limits.NEWTON_STEPS, limits.FACTORED_TRIAL, _dense_faces)
+    method: Callable[[Objective], ConvexMethod] = functools.partial(
+        Faces, reorthogonalize=job.problem.model.n <= limits.ALWAYS_ORTHOGONAL
+    )
+    if (given := job.settings.preconditioner) is not None:
+        plan = Plan("projected Newton with preconditioned CG", "A preconditioner is given.")
+        method = functools.partial(PreconditionedFaces, preconditioner=given)
+    steps = job, plan, method, limits.NEWTON_STEPS, limits.FACE_TRIAL, _dense_faces
+    if not compress or can_rescue(job.problem):
+        return _route(*steps)
+    route = _route(*steps, limits.BUDGET)
+    return route._replace(sturdier=lambda job: functools.partial(_compressed, otherwise=_faces))
+
+
+def _can_compress(job: Job) -> bool:
+    problem = job.problem
+    return (
+        job.selectors[0].lam != 0
+        and limits.most_rank(problem) > 0
+        and all(t.is_diagonal for t in problem.terms)
+    )
+
+
+def _compressed(job: Job, otherwise: Planner) -> Route:
+    """`otherwise` follows if the rank proves too high."""
+    plan = Plan("dual Newton on a compressed A", "Few singular values of A are not far below lam.")
+    basis = basis_of(job.problem)
+    basis = basis if basis is not None and basis.counts is None else None
+    method = functools.partial(Compressed, basis=basis, most_rank=limits.most_rank(job.problem))
+    route = _route(job, plan, method, limits.NEWTON_STEPS, limits.FACE_TRIAL, None)
+    return route._replace(sturdier=lambda job: otherwise)
+
+
+def _is_lasso(job: Job) -> bool:
+    problem, model = job.problem, job.problem.model
+    losses = {term.loss for term in problem.terms}
+    if not problem.misfit.is_squares or ABSOLUTE not in losses or losses - {ABSOLUTE, SQUARES}:
+        return False
+    if problem.equality or problem.layout.paired_x or model.rows.split or job.selectors[0].lam == 0:
+        return False
+    affordable = min(model.m, model.n) <= limits.MOST_WORKING and (
+        model.bare.is_array or model.m * model.n <= limits.LARGEST_RESCUED
+    )
+    return affordable and all(term.is_diagonal for term in problem.terms)
+
+
+def _working_set(job: Job) -> Route:
+    plan = Plan("working sets with dual Newton", "Under an L1 penalty, few columns of A matter.")
+    job = job._replace(problem=job.problem.assembled())
+    route = _route(job, plan, WorkingSet, limits.NEWTON_STEPS, limits.FACTORED_TRIAL, None)
+    return route._replace(
+        sturdier=lambda job: _dense_newton if can_rescue(job.problem) else _truncated
+    )
 
 
 def _dense_faces(job: Job, reason: str = "It ends in finitely many steps.") -> Route:
@@ -155,6 +217,9 @@ def _convex(job: Job) -> Route:
         plan = Plan("reweighted Newton with banded Cholesky", "A and the penalty are banded.")
         return _factored(job._replace(problem=problem.widened()), plan, BandedEquations)
 
+    if _is_lasso(job):
+        return _working_set(job)
+
     # A picture's variation is well enough conditioned for first-order steps; a line's is not.
     variation = any(term.longest is not None for term in problem.terms)
     most = (
@@ -167,17 +232,26 @@ def _convex(job: Job) -> Route:
     if model.n <= most and model.m * model.n <= limits.LARGEST_NEWTON:
         return _dense_newton(job, "The problem is small enough to factor at each step.")
 
-    if _suits_first_order(problem) and job.selectors[0].lam != 0:
+    given = job.settings.preconditioner is not None  # which only Newton's equations can use
+    if _suits_first_order(problem) and job.selectors[0].lam != 0 and not given:
         return first_order(job, limits.FIRST_ORDER_STEPS)
+    return _truncated(job)
+
+
+def _truncated(job: Job) -> Route:
     plan = Plan("reweighted Newton with CG", "A factorization for each step would cost more.")
-    method = functools.partial(Reweighted, equations=NormalEquations)
+    equations = functools.partial(NormalEquations, given=job.settings.preconditioner)
+    method = functools.partial(Reweighted, equations=equations)
     return _route(job, plan, method, limits.NEWTON_STEPS, limits.TRUNCATED_TRIAL, _dense_newton)
 
 
 def first_order(job: Job, limit: int) -> Route:
-    plan = Plan("primal-dual", "Exact total variation of this size needs cheap steps.")
+    plan = Plan("primal-dual", "An exact L1 norm of this size needs cheap steps.")
     steps = functools.partial(PrimalDual, block=_block)
-    return _route(job, plan, steps, limit, limits.FIRST_ORDER_TRIAL, _dense_newton)
+    route = _route(job, plan, steps, limit, limits.FIRST_ORDER_TRIAL, _dense_newton)
+    # Under an L1 misfit these steps can crawl near a vertex, where Newton's do not.
+    crawls = job.problem.misfit == ABSOLUTE and not can_rescue(job.problem)
+    return route._replace(sturdier=lambda job: _truncated) if crawls else route
 
 
 def _suits_first_order(problem: Problem) -> bool:
@@ -188,7 +262,8 @@ def _suits_first_order(problem: Problem) -> bool:
     if problem.layout.paired_b and not misfit.is_squares:
         return False
     losses = [misfit, *(term.loss for term in problem.terms)]
-    exact = any(term.is_variation for term in problem.terms)
+    # Under an L1 misfit, Newton's equations are so uneven that CG takes longer than such steps.
+    exact = misfit == ABSOLUTE or any(term.is_variation for term in problem.terms)
     return exact and all(loss.has_conjugate_step for loss in losses)
 
 

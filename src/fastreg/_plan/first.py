@@ -22,11 +22,10 @@ def pilot_job(
     problem: Problem, selector: Selector, outer: Settings, rival: int | None = None
 ) -> Job:
     """A solve that only serves a decision. `rival` is the steps of one that it competes with."""
-    rtol = limits.GUIDE_RTOL if problem.is_linear else limits.PILOT_RTOL
+    rtol = limits.PILOT_ERROR if problem.is_linear else limits.PILOT_RTOL
     limit = None if rival is None else max(limits.RIVAL_STEPS * rival, limits.FEWEST_RIVAL_STEPS)
     settings = Settings(limit, rtol, rng=outer.rng, monitor=outer.monitor.muted())
-    small = problem.model.n <= limits.MOST_FACTORED_PILOT
-    return Job(problem, (selector,), "auto" if small else "krylov", settings=settings)
+    return Job(problem, (selector,), settings=settings)
 
 
 def trial_route(job: Job) -> Route:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import os
 
+import numpy as np
+
 from fastreg._checks import BLAS_LIMIT
 from fastreg._maps.composite import ChannelFactor, Channels
 from fastreg._maps.factors import MOST_FREE, Factor, banded_factor
@@ -18,11 +20,20 @@ from fastreg._problem.standard_form import StandardForm
 
 # The direct path takes some seconds at these sizes, and a Krylov method is then the quicker.
 MOST_DIRECT_WORK = 2e11  # rows * columns * the lesser of the two
+INSTANT = 0.05  # seconds, within which nothing is gained by giving up an exact factorization
 GSVD_COST = 10  # in SVDs
 WIDE = 4  # with L, more unknowns than this many times the data make factors that dwarf A
 LARGEST_DENSIFIED = 1_500_000  # entries of a sparse matrix that are worth an array
 UNEVEN = 1e3  # rows or columns that differ by more than this cost an SVD digits that QR keeps
 MOST_GRADED = 500  # unknowns up to which two more QRs, for an SVD in mixed units, go unnoticed
+MOST_FACTOR_WORK = 3e10  # the same, for all the factors of a Kronecker product
+# A 2-D mesh has at most so many entries a row, within so many times the root of n columns. Its
+# sparse factors take some seconds at the last number of unknowns.
+MESH_ROW, MESH_SPAN, MOST_MESH = 16, 6, 3e5
+LADDER_HANDICAP = 10  # times their typical number, which steps may take before a ladder follows
+MOST_BAND = 2e8  # entries of a banded factor
+# The singular values of a sketch of this many vectors fall to this share if A has a low rank.
+SKETCH, STEEP = 16, 0.03
 # A method that has failed gives way to a factorization of up to about a minute.
 MOST_RESCUED, LARGEST_RESCUED = 3200, 5e7  # unknowns, and entries
 LARGEST_WIDENED = 2e8  # entries of a matrix in single precision that may be copied to double
@@ -41,6 +52,7 @@ ALWAYS_ORTHOGONAL = 1024  # unknowns up to which a stored basis costs less than 
 COSTLY = 4096  # unknowns beyond which probes cost more than asking a rule more often
 FULL_SCAN = 700  # the rank up to which a rule with several optima is shown all of them
 PROBES = ((2048, 7), (8192, 3), (math.inf, 1))  # by data: large traces need few probes
+ENOUGH_PROBES = ((1024, 7), (2048, 3), (math.inf, 1))  # once the traces are seen to be large
 # Without reorthogonalization, LSQR may need many times the rank in steps.
 STEPS_FOR_EACH_RANK, SPARE_STEPS, MOST_STEPS, MOST_RULE_STEPS = 20, 100, 20_000, 2_000
 MOST_POLE_STEPS = 5_000  # of all the solves of a rational Krylov space
@@ -51,22 +63,25 @@ DENSE_FACES, DENSE_FACES_OF_ARRAY = 300, 1000
 DENSE_NEWTON, DENSE_NEWTON_IF_TIGHT, DENSE_NEWTON_OF_ARRAY = 400, 2500, 3000
 TIGHT = 1e-4  # an rtol that first-order steps take long to reach
 LARGEST_NEWTON = 2e7  # entries of A, whose weighted Gram matrix a step may have to make
+MOST_WORKING = 3200  # data or unknowns, the fewer, of a lasso whose working sets can be factored
 NARROW = 32  # columns that a row may span in a banded matrix
 NEWTON_STEPS, FIRST_ORDER_STEPS = 500, 50_000
 MOST_PRODUCTS = 200_000  # of one solve, inner steps included, unless maxiter is given
 POLISH = 1e-10  # factored steps converge so fast that they go on to here unless rtol is set
 # The aims and the steps of the solves that only choose lam.
-FACTORED_TRIAL, FIRST_ORDER_TRIAL, TRUNCATED_TRIAL = (1e-4, 100), (1e-3, 3000), (5e-3, 100)
-# Products after which the factorization that could take over would have been the cheaper.
-BUDGET, BUDGET_FOR_EACH_UNKNOWN = 4000, 10
+FACTORED_TRIAL, FIRST_ORDER_TRIAL, TRUNCATED_TRIAL = (1e-4, 100), (1e-2, 3000), (5e-3, 100)
+FACE_TRIAL = (0.02, 100)  # in x
+# Products that a method gets before a compression takes over, and at least before a factorization.
+BUDGET, LEAST_BUDGET = 4000, 1000
+MOST_RANK, LARGEST_COMPRESSED = 1500, 1e8  # rows of a compressed A, and its entries
 # How many tolerances the proven gap may be when the estimated one is met. Where a factorization
 # could take over, the proof is never off by more than a digit. Beyond, it costs too many steps.
 SMALL_GUARANTEE, LARGE_GUARANTEE = 10, 100
 WIDEST_GAP = 0.2  # that either may allow, since a proven gap near one proves nothing
-GUIDE_RTOL = 0.01  # for a linear solve of which only lam and the residual norm are wanted
-# The solves that compare penalties: their gap, their first-order steps, and the unknowns up to
-# which they are factored.
-PILOT_RTOL, PILOT_STEPS, MOST_FACTORED_PILOT = 2e-3, 400, 300
+GUIDE_RTOL = 0.05  # for a linear solve of which only lam and the residual norm are wanted
+# The solves that compare penalties: their gap, their first-order steps.
+PILOT_ERROR = 0.01  # of a linear one
+PILOT_RTOL, PILOT_STEPS = 2e-3, 400
 RIVAL_STEPS, FEWEST_RIVAL_STEPS = 3, 400  # times the steps of the first such solve, and at least
 FITTED_FOLDS = ((2000, FOLDS), (3500, 2), (math.inf, 1))  # by data: some 700 left out are enough
 
@@ -129,6 +144,22 @@ def is_uneven(problem: Problem) -> bool:
     return max(spread(part.dense()) for part in (problem.model, problem.L) if part) > UNEVEN
 
 
+def most_rank(problem: Problem) -> int:
+    """The rows that a compression may have, with their images; zero if too few to be of use."""
+    model = problem.model
+    rank = int(min(MOST_RANK, LARGEST_COMPRESSED / (model.n + model.m)))
+    return rank if rank >= 2 * SKETCH else 0
+
+
+def has_low_rank(problem: Problem) -> bool:
+    model = problem.model
+    sketch = model.adjoint(model.random_signs(SKETCH, np.random.default_rng(0))).astype(
+        np.result_type(model.dtype, float)
+    )
+    s = np.linalg.svd(sketch, compute_uv=False)
+    return bool(s[-1] <= STEEP * s[1:].max(initial=0))  # the first may be a mere mean
+
+
 def can_rescue(problem: Problem) -> bool:
     """Whether a factorization is affordable once a quicker method has failed."""
     n, rows = problem.model.n, problem.model.m + sum(term.K.shape[0] for term in problem.terms)
@@ -148,8 +179,8 @@ def can_widen(problem: Problem) -> bool:
     return model.epsilon > EPS and max(model.rows.gather(sum(sizes))) <= LARGEST_WIDENED
 
 
-def probes_for(m: int) -> int:
-    return next(count for most, count in PROBES if m <= most)
+def probes_for(m: int, table: tuple[tuple[float, int], ...] = PROBES) -> int:
+    return next(count for most, count in table if m <= most)
 
 
 def factor_of(L: Map, most_work: float) -> Factor | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -14,9 +15,10 @@ from fastreg._methods.direct.svd import EPS
 from fastreg._methods.job import Check, Job, Method, Outcome
 from fastreg._methods.krylov.gmres import gmres, hybrid_gmres
 from fastreg._methods.krylov.lsqr import hybrid_lsqr, lsqr, stacked_lsqr
+from fastreg._methods.krylov.preconditioned import preconditioned, recovery
 from fastreg._methods.krylov.process import PATIENCE, Tuning
 from fastreg._methods.krylov.rational import rational
-from fastreg._plan import limits
+from fastreg._plan import costs, limits
 from fastreg._plan.limits import (
     can_gather,
     can_rescue,
@@ -34,17 +36,65 @@ from fastreg._plan.route import (
     tolerance_for,
     widened,
 )
+from fastreg._plan.structured import (
+    band_width,
+    diagonal_form,
+    is_mesh,
+    sparse_route,
+    transformed_route,
+)
 from fastreg._problem.problem import Problem, SharedNullSpace
 from fastreg._records.result import Plan
+from fastreg._rules.selectors import COUNT_STEPS
 
 
 def linear_route(job: Job) -> Route:
-    problem = job.problem
     if job.method in ("gmres", "rrgmres"):
         return _gmres(job)
-    if job.method == "lsqr" or not is_direct(problem, job.method, job.settings.monitor.listens):
-        return _lsqr(job)
-    job = job._replace(problem=problem.assembled())
+    if job.method == "auto" and not job.settings.monitor.listens:
+        return _quickest(job)
+    return _dense(job) if job.method == "direct" else _steps(job)
+
+
+def _quickest(job: Job) -> Route:
+    problem, (selector, *_) = job.problem, job.selectors
+    if (diagonal := diagonal_form(problem)) is not None:
+        return transformed_route(job, diagonal, _after_steps)
+    rivals: list[tuple[float, Planner]] = []
+    if is_direct(problem, "auto"):
+        # Steps cannot judge rank, nor show a rule all of its optima.
+        exact = selector.lam == 0 or (selector.rule is not None and selector.rule.scans)
+        if exact or costs.dense(problem) <= limits.INSTANT:
+            return _dense(job)
+        rivals.append((costs.dense(problem), _dense))
+    width, sparse = band_width(job), functools.partial(sparse_route, sturdier=_after_sparse)
+    # Under the plain norm, steps show a rule a sharper spectrum than a ladder of solves does.
+    bias = limits.LADDER_HANDICAP if selector.rule is not None and problem.L is None else 0
+    if width * problem.model.n <= limits.MOST_BAND:
+        cost = max(costs.banded(job, width), bias * costs.steps(job))
+        rivals.append((cost, functools.partial(sparse, banded=True)))
+    if mesh := is_mesh(job, width):
+        cost = max(costs.meshed(job), bias * costs.steps(job))
+        rivals.append((cost, functools.partial(sparse, banded=False)))
+    if not rivals:
+        return _steps(job)
+    cost, direct = min(rivals, key=lambda rival: rival[0])
+    # With fewer samples than cells, steps must carry each datum across the gaps, which is slow.
+    gaps = mesh and problem.L is not None and problem.model.m < problem.model.n
+    may_be_short = direct is _dense and problem.L is None and problem.model.bare.is_array
+    if cost <= costs.steps(job) or gaps or (may_be_short and limits.has_low_rank(problem)):
+        return direct(job)
+    route = _steps(job, int(cost / costs.step(job)))
+    plan = replace(route.plan, reason="Steps are likely to be quicker than a factorization.")
+    return route._replace(plan=plan, sturdier=lambda job: direct)
+
+
+def _after_sparse(job: Job) -> Planner | None:
+    return _after_steps(job) or (None if job.selectors[0].rule is None else _lsqr)
+
+
+def _dense(job: Job) -> Route:
+    job = job._replace(problem=job.problem.assembled())
     if job.selectors[0].lam == 0 and is_uneven(job.problem):
         return pivoted(job, "The rows or columns of A differ too much in size for an SVD.")
     return spectral(job)
@@ -137,7 +187,10 @@ def _after_steps(job: Job) -> Planner | None:
     if can_gather(problem):
         return pivoted if job.selectors[0].rule is None else spectral
     if job.method in ("gmres", "rrgmres") and problem.model.has_adjoint:
-        return lambda job: _lsqr(job._replace(method="lsqr"))
+        settings = job.settings._replace(preconditioner=None)  # which was one for A alone
+        return lambda job: _lsqr(job._replace(method="lsqr", settings=settings))
+    if job.ruled and job.settings.preconditioner is not None:
+        return _steps
     return widened(job, linear_route)
 
 
@@ -150,11 +203,42 @@ def _tuning(job: Job, limit: int, reorthogonalize: bool) -> Tuning:
     if rule is not None and rule.scans:
         earliest = min(rank if rank <= limits.FULL_SCAN else PATIENCE, limit // 2)
     probes = probes_for(model.m) if asked is not None and asked.needs_traces else 0
-    costly = not reorthogonalize and model.n > limits.COSTLY
-    return Tuning(tolerance_for(job, SINGLE_AIM), limit, reorthogonalize, probes, earliest, costly)
+    dear = model.bare.entries is None or model.rows.split  # and so the same on all ranks
+    costly = dear or (not reorthogonalize and model.n > limits.COSTLY)
+    adapts = settings.reorthogonalize is None and not reorthogonalize and job.stop != COUNT_STEPS
+    aim, enough = tolerance_for(job, SINGLE_AIM), probes_for(model.m, limits.ENOUGH_PROBES)
+    return Tuning(aim, limit, reorthogonalize, probes, earliest, costly, adapts, dear, enough)
 
 
-def _lsqr(job: Job) -> Route:
+def _steps(job: Job, budget: int = limits.MOST_STEPS) -> Route:
+    """A rule needs the spectrum of A itself, so a preconditioner must wait until lam is known."""
+    problem, model, lam = job.problem, job.problem.model, job.selectors[0].lam
+    if job.settings.preconditioner is None or job.selectors[0].rule is not None:
+        return _lsqr(job, budget)
+    limit = min(limits.STEPS_FOR_EACH_RANK * model.n + limits.SPARE_STEPS, budget)
+    tuning, softest = _tuning(job, limit, model.n <= limits.ALWAYS_ORTHOGONAL), math.inf
+    plain = job._replace(settings=job.settings._replace(preconditioner=None))
+    if not lam or problem.L is not None:
+        found = recovery(job, tuning._replace(limit=limit)) if lam or model.m >= model.n else None
+        if (softest := found or 0.0) == 0:
+            route = _lsqr(plain, budget)
+            reason = "The preconditioner could change which of several minimizers is found."
+            return route._replace(plan=replace(route.plan, reason=reason))
+    form = standard_form(problem, limits.WORK_FOR_CHECK) if lam else None
+    return Route(
+        Plan("preconditioned CG", "A preconditioner is given."),
+        job,
+        functools.partial(preconditioned, tuning=tuning, softest=softest),
+        standard_for(job, form, tuning.reorthogonalize),
+        lambda job: _after_steps(job) if can_gather(problem) else _without_preconditioner,
+    )
+
+
+def _without_preconditioner(job: Job) -> Route:
+    return linear_route(job._replace(settings=job.settings._replace(preconditioner=None)))
+
+
+def _lsqr(job: Job, budget: int = limits.MOST_STEPS) -> Route:
     problem, model, selector = job.problem, job.problem.model, job.selectors[0]
     hybrid, undamped = selector.rule is not None, selector.lam == 0
     least_norm = undamped and (job.method != "lsqr" or model.m < model.n)
@@ -186,11 +270,16 @@ def _lsqr(job: Job) -> Route:
     rank = model.n if stacked else min(model.m, model.n)
     most = limits.MOST_RULE_STEPS if hybrid or job.stop.rule else limits.MOST_STEPS
     limit = min(limits.STEPS_FOR_EACH_RANK * rank + limits.SPARE_STEPS, most)
-    tuning = _tuning(job, limits.MOST_POLE_STEPS if hybrid and unfactored else limit, orthogonal)
+    limit = min(limits.MOST_POLE_STEPS if hybrid and unfactored else limit, budget)
+    tuning = _tuning(job, limit, orthogonal)
 
     run: Method
+    enough = probes_for(model.m, limits.ENOUGH_PROBES)
     if hybrid and unfactored:
-        plan, run = RATIONAL, functools.partial(rational, tuning=tuning)
+        plan, run = (
+            RATIONAL,
+            functools.partial(rational, tuning=tuning._replace(probes=min(tuning.probes, enough))),
+        )
     elif stacked:
         plan, run = STACKED if unfactored else WARM, functools.partial(stacked_lsqr, tuning=tuning)
     else:

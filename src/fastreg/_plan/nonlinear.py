@@ -76,4 +76,5 @@ def linear_step(
         rtol: float | None = max(accuracy, min(outer.rtol or 1, GIVEN_LAM_RTOL))
         rtol = None if rtol == GIVEN_LAM_RTOL else rtol
         return job._replace(settings=job.settings._replace(rtol=rtol)), first_route
+    job = job._replace(method="direct" if problem.box is None else method)
     return job, pivoted if selector.rule is None and problem.box is None else first_route

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from fastreg._certify.finding import Standard
 from fastreg._methods.direct.svd import EPS
-from fastreg._methods.job import Job, Method, Outcome
+from fastreg._methods.job import Ending, Job, Method, Outcome
 from fastreg._plan.limits import (
     can_rescue,
     can_widen,
@@ -44,7 +44,16 @@ Planner: TypeAlias = Callable[[Job], Route]
 def unchecked(job: Job, planner: Planner) -> list[Outcome]:
     """The outcomes by the method's own measure, for a solve that only serves another."""
     route = planner(job._replace(problem=replace(job.problem, shares=True)))
-    return route.run(route.job, lambda c, outcome: 0.0)
+    outcomes = route.run(route.job, lambda c, outcome: 0.0)
+    spent = any(outcome.ending is Ending.OUT_OF_STEPS for outcome in outcomes)
+    if (
+        spent
+        and job.settings.maxiter is None
+        and route.job.problem.is_linear
+        and (sturdier := route.sturdier(job))
+    ):
+        return unchecked(job, sturdier)
+    return outcomes
 
 
 def widened(job: Job, planner: Planner) -> Planner | None:
@@ -63,10 +72,10 @@ def _default_tolerance(job: Job) -> float:
         return CONVEX_RTOL
     if problem.equality:
         return EQUALITY_RTOL
-    if problem.box is not None:
-        return BOUNDED_RTOL
     if job.ruled or selector.rule is not None:
         return RULE_RTOL
+    if problem.box is not None:
+        return BOUNDED_RTOL
     return GIVEN_LAM_RTOL if selector.lam else UNDAMPED_RTOL
 
 
@@ -92,4 +101,5 @@ def standard_for(job: Job, form: StandardForm | None = None, kept: bool = False)
         form,
         plain_residual=job.method in ("gmres", "rrgmres"),
         kept=vectors,
+        preconditioner=job.settings.preconditioner if job.selectors[0].rule is None else None,
     )

@@ -30,7 +30,8 @@ def read_cell_weights(value: object, problem: Problem, grid: Shape | None) -> Ar
     parts = 1 + problem.layout.paired_x
     if isinstance(value, str):
         checks.option("cell_weights", value, ["sensitivity"])
-        norms = np.hypot.reduce(column_norms(problem.model).reshape(parts, -1), axis=0)
+        norms = column_norms(problem.model, limits.MOST_ROWS_READ, limits.COLUMN_PROBES)
+        norms = np.hypot.reduce(norms.reshape(parts, -1), axis=0)
         weights = np.maximum(norms / (norms.max() or 1), LEAST_SENSITIVITY)
     else:
         flat = flattened(value, grid, stacks=False)
@@ -40,7 +41,7 @@ def read_cell_weights(value: object, problem: Problem, grid: Shape | None) -> Ar
     return np.tile(weights.astype(float), parts)
 
 
-def column_norms(model: Model) -> Array:
+def column_norms(model: Model, most_rows: int, probes: int) -> Array:
     """Those of W A: from its entries, from a product for each row, or else from random probes."""
     rows, length, norms = model.rows, model.A.shape[0], np.zeros(model.n)
     if all(rows.gather(model.W is None and (model.bare.matrix is not None or not length))):
@@ -53,12 +54,13 @@ def column_norms(model: Model) -> Array:
             norms = np.sqrt((gain / most) ** 2 @ (matrix / size) ** 2) * size * most
         return np.hypot.reduce(rows.gather(norms), axis=0)
     total, first, rng = int(rows.add(length)), rows.offset(length), np.random.default_rng(0)
-    exact = total <= limits.MOST_ROWS_READ
-    for start in range(0, total if exact else limits.COLUMN_PROBES, BLOCK):
-        block = np.eye(BLOCK, length, start - first) if exact else model.random_signs(BLOCK, rng)
-        images = model.adjoint(block[: total - start] if exact else block)
-        norms = np.hypot(norms, np.hypot.reduce(abs(images), axis=0))
-    return norms
+    exact = total <= most_rows
+    count = total if exact else probes
+    for start in range(0, count, BLOCK):
+        size = min(BLOCK, count - start)
+        block = np.eye(size, length, start - first) if exact else model.random_signs(size, rng)
+        norms = np.hypot(norms, np.hypot.reduce(abs(model.adjoint(block)), axis=0))
+    return norms if exact else norms / probes**0.5
 
 
 def weighted(term: Term, weights: Array | None) -> Term:

@@ -10,7 +10,7 @@ from fastreg._pose.shapes import Shape
 from fastreg._problem.problem import Problem
 from fastreg._problem.terms import Term
 from fastreg._typing import DType
-from fastreg.penalties import Penalty, Smoothness
+from fastreg.penalties import Penalty, Smoothness, Variation
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +40,10 @@ class Menu:
     @property
     def stand_in(self) -> Problem:
         """The problem that stands for this one while something is open."""
-        if self.is_open:
-            return self.only(self.pilot).problem.relaxed()
+        if self.is_open:  # under a robust misfit, a smooth fit would take a sharp body for outliers
+            sharp = [i for i, term in enumerate(self.penalties) if isinstance(term, Variation)]
+            rival = sharp[0] if sharp and self.problem.misfit.is_robust else self.pilot
+            return self.only(rival).problem.relaxed()
         return (self if self.open_weight is None else self.weighing(self.open_weight, 0.0)).posed
 
     @property

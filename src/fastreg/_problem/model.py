@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastreg._checks import Array
+from fastreg._checks import Array, plain
 from fastreg._maps.maps import Counted, Map, Product, Stack, Tally, Zero
 from fastreg._maps.matrices import NumpyDense, assembled
-from fastreg._maps.rows import Rows, dot, norm
+from fastreg._maps.rows import Rows, dot, norm, power_of_two
 from fastreg._typing import DType
 
 SIZE_PROBES = 3  # random vectors that give the norms of rows or columns to a factor of about two
@@ -86,7 +86,7 @@ class Model:
         """The same from arrays in double precision. Assembling an operator takes its products."""
         if self.is_assembled:
             return self
-        bare = assembled(self.bare, copy=copy)
+        bare = assembled(self.bare, copy=copy, by_rows=self.has_adjoint)
         if self.bare.entries is not None:  # the products with an operator's copy are not its own
             bare = bare.counted(self.tally)
         W = self.W and assembled(self.W, copy=copy)
@@ -110,6 +110,14 @@ class Model:
 
     def adjoint(self, y: Array) -> Array:
         return self.rows.sum(self.A.adjoint(y, self.gain))
+
+    def curvature(self, x: Array) -> tuple[Array, Array]:
+        """W A x and its product with the adjoint, from one sweep and in double precision."""
+        image = np.zeros((1, self.A.shape[0]), self.dtype)
+        size = power_of_two(norm(x))  # so that single precision cannot overflow
+        swept = self.rows.sum(self.A.sweep(plain(x[None] / size, self.dtype), image, self.gain))
+        wide = np.result_type(self.dtype, float)
+        return image[0].astype(wide) * size, swept[0].astype(wide) * size
 
     def dense(self) -> Array:
         """W A of an assembled model, as an array that may be the caller's own."""

@@ -42,6 +42,7 @@ class Data(NamedTuple):
     x0: Array | None = None
     noise_norm: Array | None = None
     weighted: bool = False  # whether W has been applied to b
+    moved: Array | None = None  # W (b - A prior) with gross outliers moved nearer, in its place
 
     def select(self, rows: Sequence[int]) -> Data:
         return Data._make(
@@ -122,6 +123,8 @@ class Problem:
     def rhs(self) -> Array:
         """W (b - A prior)."""
         model, data = self.model, self.data
+        if data.moved is not None:
+            return plain(data.moved, model.dtype)
         rhs = plain(data.b, model.dtype)
         if data.prior is not None:
             rhs = rhs - model.bare.forward(data.prior)
@@ -146,7 +149,7 @@ class Problem:
             distinct = len(np.unique(b[kept]))
             if model.rows.add(len(kept) - distinct):  # which may only mean that b is in counts
                 rows = model.forward(white_noise(1, model.n))[0].real.astype(np.float32)
-                distinct = len(np.unique(np.column_stack([b.real, rows])[kept], axis=0))
+                distinct = len(np.unique((b.real + 1j * rows.astype(float))[kept]))
             self._noiseless[c] = max(model.m - int(model.rows.add(distinct)), 0)
         return self._noiseless[c]
 
@@ -174,6 +177,11 @@ class Problem:
             lower, upper = self.shifted_box(c)
             x = np.select([z <= lower, z >= upper], self.box, self.box.clip(x))
         return x.astype(self.dtype, copy=False)
+
+    def stiffness(self, z: Array, lam: float) -> Array:
+        """lam^2 L^H L z."""
+        L, z = self.L, lam * z
+        return lam * (z if L is None or not lam else L.adjoint(L.forward(z[None]))[0])
 
     def solution_norm(self, z: Array) -> float:
         """The root of the penalty. With a covariance only the method can know it."""

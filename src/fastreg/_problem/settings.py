@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastreg._problem.monitor import Monitor
+from fastreg._problem.preconditioner import Preconditioner
 
 BASIS_MEMORY = 2**29  # bytes
 
@@ -20,3 +21,4 @@ class Settings(NamedTuple):
     basis_memory: float = BASIS_MEMORY
     rng: int | np.random.Generator = 0
     monitor: Monitor = Monitor()  # silent, and so without state
+    preconditioner: Preconditioner | None = None

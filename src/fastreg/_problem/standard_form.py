@@ -28,12 +28,16 @@ def ignores_constants(forward: Callable[[Array], Array], rows: Rows, model: Mode
     return bool(sizes[0] <= ONLY_ROUNDING * model.epsilon * sizes[1])
 
 
-def require_seen_constants(problem: Problem) -> None:
+def shares_constants(problem: Problem) -> bool:
     """Without a factor the null space of L is unknown, but it mostly is the constants."""
     model, L = problem.model, problem.L
-    if L is None or problem.shares or not ignores_constants(L.forward, SERIAL, model):
-        return
-    if ignores_constants(model.forward, model.rows, model):
+    if L is None or not ignores_constants(L.forward, SERIAL, model):
+        return False
+    return ignores_constants(model.forward, model.rows, model)
+
+
+def require_seen_constants(problem: Problem) -> None:
+    if not problem.shares and shares_constants(problem):
         raise SharedNullSpace
 
 

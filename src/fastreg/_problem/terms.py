@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from fastreg._checks import Array, plain
 from fastreg._maps.maps import Identity, Map
@@ -30,10 +33,17 @@ class Term:
     @property
     def makes_zeros(self) -> bool:
         """Whether it has a cusp wherever one unknown, or one complex one, is zero."""
-        square = self.K.shape[0] == self.K.shape[1]
-        if self.loss.q > 1 or self.loss.beta or not square or self.K.row_span > 1:
-            return False
-        return bool(self.K.csr().diagonal().all())
+        return self.loss.q <= 1 and not self.loss.beta and self.is_diagonal
+
+    @functools.cached_property
+    def is_diagonal(self) -> bool:
+        """Whether K only scales each unknown, by a factor that is not zero."""
+        K = self.K
+        if K.is_identity or K.shape[0] != K.shape[1]:
+            return K.is_identity
+        if K.is_array:
+            return np.count_nonzero(K.matrix) == np.count_nonzero(K.matrix.diagonal()) == K.shape[0]
+        return K.row_span <= 1 and bool(K.csr().diagonal().all())
 
     def apply(self, x: Array) -> Array:
         return plain(self.K.forward(x[None]), float).reshape(self.components, -1)

@@ -19,6 +19,7 @@ from fastreg._pose.job import (
     read_settings,
     warn_idle_steps,
 )
+from fastreg._pose.preconditioner import preconditioned
 from fastreg._pose.problem import pose
 from fastreg._problem.monitor import Callback
 from fastreg._problem.settings import BASIS_MEMORY
@@ -45,6 +46,7 @@ def gmres(
     weights: MatrixLike | None = None,
     noise_norm: ArrayLike | None = None,
     basis_memory: float = BASIS_MEMORY,
+    preconditioner: MatrixLike | None = None,
     callback: Callback = None,
     progress: bool = False,
     rng: Seed = 0,
@@ -78,6 +80,8 @@ def gmres(
     {weighting}
     {noise_norm}
     {basis_memory}
+    preconditioner : vector, matrix or operator, optional
+        A rough inverse of A, for ``stop="converged"`` without lam. It is applied on the right.
     {monitor}
     {rng}
 
@@ -109,6 +113,7 @@ def rrgmres(
     weights: MatrixLike | None = None,
     noise_norm: ArrayLike | None = None,
     basis_memory: float = BASIS_MEMORY,
+    preconditioner: MatrixLike | None = None,
     callback: Callback = None,
     progress: bool = False,
     rng: Seed = 0,
@@ -138,6 +143,7 @@ def _solve(
     rtol: float | None,
     reorthogonalize: bool | None,
     basis_memory: float,
+    preconditioner: MatrixLike | None,
     callback: Callback,
     progress: bool,
     rng: Seed,
@@ -156,7 +162,7 @@ def _solve(
     if is_undamped(jobs) and posed["L"] is not None:
         raise ValueError("L has no effect on GMRES with lam = 0; give lam, or use lsqr")
     warn_idle_steps(jobs, rtol, posed["noise_norm"])
-    return solve(jobs)
+    return solve(preconditioned(jobs, preconditioner))
 
 
 def _require_suitable(job: Job) -> None:

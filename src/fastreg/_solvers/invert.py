@@ -20,6 +20,7 @@ from fastreg._pose.job import Lam, is_rule, read_lam, read_settings, warn_idle, 
 from fastreg._pose.menu import Menu, term_reader
 from fastreg._pose.misfits import lacks_threshold, loss_of, read_misfit, with_counts
 from fastreg._pose.penalties import candidates, read_penalty
+from fastreg._pose.preconditioner import read_preconditioner
 from fastreg._pose.problem import pose, shapes_of
 from fastreg._problem.monitor import Callback
 from fastreg._records.result import Result
@@ -49,6 +50,7 @@ def invert(
     noise_norm: ArrayLike | None = None,
     maxiter: int | None = None,
     rtol: float | None = None,
+    preconditioner: MatrixLike | Literal["jacobi"] | None = None,
     callback: Callback = None,
     progress: bool = False,
     rng: Seed = 0,
@@ -81,6 +83,7 @@ def invert(
     rtol : float, optional
         For least squares, as in `tikhonov`. Otherwise how near the objective must come to its
         minimum: 1e-3, or 1e-8 for squares under an equality alone.
+    {preconditioner}
     {monitor}
     {rng}
 
@@ -137,4 +140,9 @@ def invert(
     if all(selector.lam == 0 for selector in selectors) and not menus[0].problem.is_linear:
         shaping = {"penalty": given, "cell_weights": cell_weights, "prior": prior}
         warn_idle("at lam = 0", **{name: value is not None for name, value in shaping.items()})
+    if preconditioner is not None:
+        given_first = menus[0].problem
+        settings = settings._replace(
+            preconditioner=read_preconditioner(preconditioner, given_first)
+        )
     return solve_menus(menus, fit, selectors, settings)

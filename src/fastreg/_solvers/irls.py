@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
@@ -16,6 +18,7 @@ from fastreg._pose.job import (
     warn_idle,
     warn_idle_noise,
 )
+from fastreg._pose.preconditioner import preconditioned
 from fastreg._pose.problem import pose
 from fastreg._problem.losses.power import Power
 from fastreg._problem.monitor import Callback
@@ -42,6 +45,7 @@ def irls(
     noise_norm: ArrayLike | None = None,
     maxiter: int | None = None,
     rtol: float | None = None,
+    preconditioner: MatrixLike | Literal["jacobi"] | None = None,
     callback: Callback = None,
     progress: bool = False,
     rng: Seed = 0,
@@ -66,6 +70,7 @@ def irls(
     {weighting}
     {noise_norm}
     {convex_limits}
+    {preconditioner}
     {monitor}
     {rng}
 
@@ -100,4 +105,4 @@ def irls(
     # Only plain least squares picks, of its solutions, the one with the least penalty.
     if is_undamped(jobs) and (problems[0].box is not None or not problems[0].is_quadratic):
         warn_idle("at lam = 0", q=q != 2, L=L is not None, prior=prior is not None)
-    return solve(jobs)
+    return solve(preconditioned(jobs, preconditioner))

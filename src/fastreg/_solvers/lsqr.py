@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 from numpy.typing import ArrayLike
 
 from fastreg._checks import Seed
@@ -14,6 +16,7 @@ from fastreg._pose.job import (
     read_settings,
     warn_idle_steps,
 )
+from fastreg._pose.preconditioner import preconditioned
 from fastreg._pose.problem import pose
 from fastreg._problem.monitor import Callback
 from fastreg._problem.settings import BASIS_MEMORY
@@ -41,6 +44,7 @@ def lsqr(
     weights: MatrixLike | None = None,
     noise_norm: ArrayLike | None = None,
     basis_memory: float = BASIS_MEMORY,
+    preconditioner: MatrixLike | Literal["jacobi"] | None = None,
     callback: Callback = None,
     progress: bool = False,
     rng: Seed = 0,
@@ -75,6 +79,7 @@ def lsqr(
     {weighting}
     {noise_norm}
     {basis_memory}
+    {preconditioner}
     {monitor}
     {rng}
 
@@ -102,4 +107,4 @@ def lsqr(
     )
     jobs = read_jobs(problems, lam, "lsqr", settings, stop)
     warn_idle_steps(jobs, rtol, noise_norm)
-    return solve(jobs)
+    return solve(preconditioned(jobs, preconditioner))

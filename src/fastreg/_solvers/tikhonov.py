@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from fastreg import _checks as checks
 from fastreg._checks import Seed
 from fastreg._docs import documented
+from fastreg._maps.intake import as_matrix
 from fastreg._maps.rows import collective, rows_of
+from fastreg._pose.denoising import identity_for
 from fastreg._pose.job import (
     Lam,
     is_undamped,
@@ -18,7 +20,9 @@ from fastreg._pose.job import (
     warn_idle,
     warn_idle_noise,
 )
+from fastreg._pose.preconditioner import preconditioned
 from fastreg._pose.problem import pose, require_direct
+from fastreg._pose.shapes import shape_of_array
 from fastreg._problem.monitor import Callback
 from fastreg._problem.settings import BASIS_MEMORY
 from fastreg._records.result import Result
@@ -29,7 +33,7 @@ from fastreg._typing import BoundsLike, MatrixLike
 @collective
 @documented
 def tikhonov(
-    A: MatrixLike,
+    A: MatrixLike | None,
     b: ArrayLike,
     *,
     lam: Lam = "auto",
@@ -46,6 +50,7 @@ def tikhonov(
     rtol: float | None = None,
     reorthogonalize: bool | None = None,
     basis_memory: float = BASIS_MEMORY,
+    preconditioner: MatrixLike | Literal["jacobi"] | None = None,
     callback: Callback = None,
     progress: bool = False,
     rng: Seed = 0,
@@ -56,13 +61,14 @@ def tikhonov(
 
     Parameters
     ----------
-    {A}
+    A : array_like, sparse matrix, operator or None
+        An operator is anything with ``shape``, ``matvec`` and ``rmatvec``. None smooths b.
     {b}
     {rules}
     method : {"auto", "direct", "krylov"}
-        An SVD (GSVD with `L`), or hybrid LSQR, which needs only products. ``"auto"`` factorizes
-        dense matrices up to about 6000 x 6000 and sparse ones up to about 1200 x 1200, unless
-        a `callback` asks for steps.
+        A dense SVD (GSVD with `L`), or hybrid LSQR, which needs only products. ``"auto"`` takes
+        what should be quickest, which may also be a sparse factorization or fast transforms. It
+        takes steps if there is a `callback`.
     {bounds}
     {L}
     {prior_covariance}
@@ -79,6 +85,7 @@ def tikhonov(
         As in `lsqr`.
     {basis_memory}
         Past that, x is rebuilt in a second pass.
+    {preconditioner}
     {monitor}
     {rng}
 
@@ -93,6 +100,13 @@ def tikhonov(
     True
     """
     checks.option("method", method, ("auto", "direct", "krylov"))
+    shape, smoothing = None, A is None
+    if A is None:
+        A, shape = identity_for(
+            b,
+            None,
+            columns=L is not None and shape_of_array(b)[:1] == (as_matrix("L", L).shape[1],),
+        )
     if method == "direct":
         require_direct(A, L, prior_covariance)
     problems = pose(
@@ -106,6 +120,8 @@ def tikhonov(
         weights=weights,
         noise_norm=noise_norm,
         bounds=bounds,
+        shape=shape,
+        samples_x=smoothing,
     )
     settings = read_settings(
         rows_of(A), maxiter, rtol, reorthogonalize, basis_memory, callback, progress, rng
@@ -126,4 +142,4 @@ def tikhonov(
             callback=callback is not None,
             progress=progress,
         )
-    return solve(jobs)
+    return solve(preconditioned(jobs, preconditioner))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,7 @@ from fastreg._pose.job import (
     warn_idle_noise,
 )
 from fastreg._pose.penalties import read_variation
+from fastreg._pose.preconditioner import preconditioned
 from fastreg._pose.problem import pose, shapes_of
 from fastreg._problem.losses.power import Power
 from fastreg._problem.monitor import Callback
@@ -50,6 +52,7 @@ def total_variation(
     noise_norm: ArrayLike | None = None,
     maxiter: int | None = None,
     rtol: float | None = None,
+    preconditioner: MatrixLike | Literal["jacobi"] | None = None,
     callback: Callback = None,
     progress: bool = False,
     rng: Seed = 0,
@@ -71,6 +74,7 @@ def total_variation(
     {weighting}
     {noise_norm}
     {convex_limits}
+    {preconditioner}
     {monitor}
     {rng}
 
@@ -116,7 +120,7 @@ def total_variation(
             beta=beta > 0,
             prior=prior is not None,
         )
-    return solve(jobs)
+    return solve(preconditioned(jobs, preconditioner))
 
 
 @documented

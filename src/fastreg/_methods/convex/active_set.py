@@ -21,6 +21,7 @@ from fastreg._core.golub_kahan import GolubKahan
 from fastreg._core.lsqr import Lsqr
 from fastreg._maps.maps import Functions, Product
 from fastreg._maps.rows import dot, norm
+from fastreg._methods.conjugate_gradients import ConjugateGradients
 from fastreg._methods.convex.state import Request, Solution
 from fastreg._methods.direct.lawson_hanson import BoundedFactors, bounded_step
 from fastreg._methods.job import Ending, Goal, is_falling
@@ -28,8 +29,9 @@ from fastreg._methods.krylov.bidiagonal import least_singular_value
 from fastreg._methods.krylov.process import ERROR, RESIDUAL
 from fastreg._methods.witness import Ritz, Witness
 from fastreg._problem.objective import Objective
+from fastreg._problem.preconditioner import Preconditioner
 
-SETTLED = 1e-3  # the share of the unknowns that may still change sides on a settled face
+SETTLED = 1e-3  # the share of the unknowns, or the aim if more, that a settled face may change by
 SHORTENING, TRIALS = 0.4, 16  # of the step in the projected search, which ends near 1e-6
 NEARLY_TWO = 1.99  # a quadratic falls while its curvature is below twice its slope
 MOST_INNER = 2000  # LSQR steps on one face
@@ -81,8 +83,7 @@ class Faces:
             gains = (1 - record[:, RESIDUAL]) * (1 + record[:, RESIDUAL])
             if settled and record[-1, ERROR] <= INNER_GAIN * record[0, ERROR]:
                 break
-            early = len(gains) > FEWEST_INNER and gains[len(gains) // 2] >= EARLY_SHARE * gains[-1]
-            if early and not settled:
+            if not settled and _has_levelled(gains):
                 break
         if settled:
             alpha, beta = process.bidiagonal(0)
@@ -116,7 +117,7 @@ class Faces:
                 break
             if len(errors) > limit:
                 break
-            settled = bool(np.count_nonzero(free != before) <= SETTLED * len(x))
+            settled = bool(np.count_nonzero(free != before) <= max(SETTLED, goal.aim) * len(x))
             change, before = self.step(free, residual, settled), free
             trial = self.search(objective, x, gradient, change)
             arrived = trial is None and norm(change) <= goal.aim * norm(x)
@@ -146,6 +147,37 @@ class Faces:
             if slope < 0 and self.length(self.forward(trial - x)) ** 2 <= -NEARLY_TWO * slope:
                 return trial
         return None
+
+
+class PreconditionedFaces(Faces):
+    """The same by conjugate gradients, with the preconditioner's rows and columns on the face."""
+
+    def __init__(self, objective: Objective, preconditioner: Preconditioner) -> None:
+        super().__init__(objective, False)
+        self.preconditioner = preconditioner
+
+    def __call__(self, request: Request) -> Solution:
+        self.M = self.preconditioner.at(request.lam)
+        return super().__call__(request)
+
+    def step(self, free: Array, residual: Array, settled: bool) -> Array:
+        def product(direction: Array, _: Array) -> Array:
+            image = self.forward(direction / (size := norm(direction)))
+            self.softest = min(self.softest, self.length(image))
+            return self.adjoint(image).astype(float) * size * free
+
+        rhs = -self.adjoint(residual) * free
+        steps, gains = ConjugateGradients(product, lambda left: self.M(left) * free, rhs), []
+        enough = INNER_GAIN**2 * steps.energy
+        while steps.steps < MOST_INNER and steps.energy > enough and steps.step():
+            gains.append(steps.decrease)
+            if not settled and _has_levelled(gains):
+                break
+        return steps.x if steps.steps else self.steepest(-rhs)
+
+
+def _has_levelled(gains: Array | list[float]) -> bool:
+    return len(gains) > FEWEST_INNER and gains[len(gains) // 2] >= EARLY_SHARE * gains[-1]
 
 
 class DenseFaces(Faces):

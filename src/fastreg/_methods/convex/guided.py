@@ -18,6 +18,7 @@ from fastreg._checks import Array
 from fastreg._maps.rows import norm
 from fastreg._methods.convex.denoising import is_picture, least_risk
 from fastreg._methods.convex.path import REACH, Path, first_lam, follow_rule, noise_scale
+from fastreg._methods.convex.state import Solution
 from fastreg._methods.convex.validation import CAP, FOLDS, Validation, with_stated_noise
 from fastreg._methods.job import Outcome
 from fastreg._problem.losses.power import SQUARES
@@ -39,6 +40,13 @@ LONGEST_FALL = 4  # of lam from one face to the next, which keeps the faces alik
 TOO_GOOD = 2
 # A fit as close as the linear one has no larger a penalty. This is in the penalty's square root.
 TOO_ROUGH = 1.5
+# Cross-validation mostly ends near this many sigma^2 of the linear solution's penalty for each
+# parameter. It starts there, but at most the last factor below the crude guess: steps get slow.
+FIRST_PENALTY, FURTHEST_START = 16, 16
+FEWEST_LED, MOST_FITTED = (
+    1000,
+    0.9,
+)  # data, and the share of them as parameters, for that to be sure
 RISE = 2**0.5  # of lam, as in the last step of cross-validation
 SETTLED = 1.3  # a fall by less than this makes no visible difference
 
@@ -81,18 +89,31 @@ def automatic(path: Path, guide: Guide) -> Choice:
     solver, model = path.solver, path.objective.model
     if model.m < FOLDS:
         raise ValueError(f"lam='auto' needs at least {FOLDS} data here; give lam a value")
+    # Where A is the identity, the spectrum is one point and shows nothing. Counts are independent
+    # by their own definition.
+    guided, objective = not (model.samples_x or path.objective.misfit.noise), path.objective
+    leads = guided and model.m >= FEWEST_LED and not objective.misfit.is_robust
+    linear = Linear(path, guide) if leads else None
+    if linear is not None and solver.start is None and linear.is_white:
+        solver.start = Solution(objective.feasible(linear.x))
     validation = Validation(solver)
-    choice = validation.run()
+    choice = validation.run(first_lam(objective) if linear is None else linear.first_lam())
     solver.start = validation.paths[0].at(choice.value)
     if solver.settings.monitor.stopped:
         return choice
     if validation.is_flat:
         return _without_scores(path, choice)
-    # Where A is the identity, the spectrum is one point and shows nothing. Counts are
-    # independent by their own definition.
-    if not (model.samples_x or path.objective.misfit.noise):
-        linear = Linear(path, solver.start.x, validation.errors[choice.value], guide)
-        if linear.doubts():
+    if guided:
+        x, errors = solver.start.x, validation.errors[choice.value]
+        predicted = noise_scale(model.rows, errors, objective.misfit.is_robust)
+        if linear is None:
+            residual = objective.residual(x)
+            linear = Linear(
+                path,
+                guide,
+                residual * (abs(residual) > CAP * predicted) * objective.misfit.is_robust,
+            )
+        if linear.doubts(x, predicted):
             return linear.instead_of(choice)
     elif is_picture(path.objective):
         choice = least_risk(path, choice)
@@ -100,41 +121,52 @@ def automatic(path: Path, guide: Guide) -> Choice:
 
 
 class Linear:
-    """The automatic Tikhonov solution, of the data without the outliers that x shows.
+    """The automatic Tikhonov solution, of the data with the residuals of `outliers` taken off."""
 
-    x is the cross-validated solution, and `errors` are those that it made on left-out data.
-    """
-
-    def __init__(self, path: Path, x: Array, errors: Array, guide: Guide) -> None:
+    def __init__(self, path: Path, guide: Guide, outliers: Array | None = None) -> None:
         self.path, self.objective = path, (objective := path.objective)
-        self.validated, self.predicted = x, self.scale(errors)
         problem, model = path.solver.problem, objective.model
-        terms = plain_norm(model.n, model.dtype)
-        rhs = problem.rhs
-        if objective.misfit.is_robust:
-            residual = objective.residual(x)
-            outliers = residual * (abs(residual) > CAP * self.predicted)
+        terms, rhs = plain_norm(model.n, model.dtype), problem.rhs
+        if outliers is not None:
             rhs = rhs + (outliers * objective.b_unit).astype(rhs.dtype)
         problem = replace(problem.relaxed().with_rhs(rhs), misfit=SQUARES, terms=terms)
         (outcome,) = guide(problem, Auto())
         self.choice, self.x = outcome.choice, objective.scaled(outcome.x)
         self.noise = self.misfit(self.x)
 
+    @property
+    def is_white(self) -> bool:
+        """Whether it has seen plenty of white noise."""
+        choice, m = self.choice, self.objective.model.m
+        return (
+            choice is not None
+            and choice.noise_kind == "white"
+            and (choice.parameters or m) < MOST_FITTED * m
+        )
+
+    def first_lam(self) -> float:
+        """That at which this solution's penalty is a few sigma^2 for each of its parameters."""
+        objective, crude = self.objective, first_lam(self.objective)
+        penalty = objective.penalty_of([term.apply(self.x) for term in objective.terms], 1.0)
+        if self.choice is None or not (self.is_white and penalty > 0):
+            return crude
+        misfit = ((self.choice.sigma or 0) / objective.b_unit) ** 2 * (self.choice.parameters or 0)
+        return max(math.sqrt(FIRST_PENALTY * misfit / penalty), crude / FURTHEST_START)
+
     def misfit(self, x: Array) -> float:
-        return self.scale(self.objective.residual(x)[self.objective.model.weighted])
+        objective, model = self.objective, self.objective.model
+        residual = objective.residual(x)[model.weighted]
+        return noise_scale(model.rows, residual, objective.misfit.is_robust)
 
-    def scale(self, residual: Array) -> float:
-        return noise_scale(self.objective.model.rows, residual, self.objective.misfit.is_robust)
-
-    def doubts(self) -> bool:
-        """Whether the cross-validated x has fitted more than the signal.
+    def doubts(self, validated: Array, predicted: float) -> bool:
+        """Whether the cross-validated x, with errors of this size, has fitted more than the signal.
 
         One that fits better than the linear solution, and at a lower penalty too, has not.
         """
         if self.choice is None or self.choice.noise_kind is None:
             return False
-        suspect = is_coloured(self.choice) or self.noise > TOO_GOOD * self.predicted
-        size, linear = map(self.objective.solution_norm, (self.validated, self.x))
+        suspect = is_coloured(self.choice) or self.noise > TOO_GOOD * predicted
+        size, linear = map(self.objective.solution_norm, (validated, self.x))
         return size > linear * (1 if suspect else TOO_ROUGH)
 
     def instead_of(self, choice: Choice) -> Choice:
@@ -180,7 +212,7 @@ def _without_scores(path: Path, flat: Choice) -> Choice:
     choice = replace(
         flat, value=fit.value, candidates=np.array([fit.value]), noise_norm=None, sigma=None
     )
-    if stated is not None and not is_unanswered(fit):
+    if objective.misfit.noise or (stated is not None and not is_unanswered(fit)):
         return choice
     return unanswered(
         choice,

@@ -9,9 +9,10 @@ from collections.abc import Callable
 
 from fastreg._checks import Array
 from fastreg._methods.convex.guided import Guide, automatic, on_faces
+from fastreg._methods.convex.outliers import MOST_ROUNDS, tamed
 from fastreg._methods.convex.path import Path, first_lam, follow_rule
 from fastreg._methods.convex.solver import Effort, Solver
-from fastreg._methods.convex.state import ConvexMethod
+from fastreg._methods.convex.state import ConvexMethod, Solution
 from fastreg._methods.job import Check, Ending, Job, Outcome
 from fastreg._problem.objective import Objective
 from fastreg._records.choice import Choice
@@ -30,20 +31,42 @@ def minimize(
 ) -> list[Outcome]:
     """`unseen` gives the directions along which the objective does not change."""
     problem = job.problem
-    linear: list[Choice | None] = [None] * problem.count
+    linear: list[Outcome] = []
     if problem.is_quadratic and job.selectors[0].rule is not None:
-        linear = [outcome.choice for outcome in guide(problem.relaxed(), Auto())]
+        linear = guide(problem.relaxed(), Auto())
     outcomes = []
-    for c, selector in enumerate(job.selectors):
-        solver = Solver(job.select([c]), method, effort)
-        path = Path(solver, solver.objective)
-        choice = None if selector.rule is None else _choose(path, selector.rule, linear[c], guide)
-        lam = selector.lam if choice is None else choice.value
-        warm = path.nearest(lam) or solver.start
-        outcome = solver.finish(lam, warm, choice, functools.partial(check, c), unseen)
-        # A rule that saw unfinished solves around its answer has not really answered.
-        outcomes.append(outcome._replace(settled=warm is None or warm.ending is Ending.FINISHED))
+    for c in range(problem.count):
+
+        def solve(job: Job, c: int = c) -> Outcome:
+            solver, (selector,) = Solver(job, method, effort), job.selectors
+            path, unbounded = Path(solver, solver.objective), linear[c].choice if linear else None
+            if linear and solver.start is None:
+                solver.start = Solution(path.objective.feasible(path.objective.scaled(linear[c].x)))
+            choice = (
+                None if selector.rule is None else _choose(path, selector.rule, unbounded, guide)
+            )
+            lam = selector.lam if choice is None else choice.value
+            warm = path.nearest(lam) or solver.start
+            outcome = solver.finish(lam, warm, choice, functools.partial(check, c), unseen)
+            # A rule that saw unfinished solves around its answer has not really answered.
+            return outcome._replace(settled=warm is None or warm.ending is Ending.FINISHED)
+
+        outcomes.append(_past_outliers(job.select([c]), solve, functools.partial(check, c)))
     return outcomes
+
+
+def _past_outliers(
+    job: Job, solve: Callable[[Job], Outcome], check: Callable[[Outcome], float]
+) -> Outcome:
+    outcome = solve(job)
+    for _ in range(MOST_ROUNDS):
+        if outcome.ending is Ending.STOPPED or (nearer := tamed(job.problem, outcome.x)) is None:
+            break
+        later = solve(job := job._replace(problem=nearer))
+        if later.ending is not Ending.STOPPED and check(later) > max(check(outcome), 1):
+            break  # one of them was no outlier
+        outcome = later
+    return outcome
 
 
 def _choose(path: Path, rule: LamRule, linear: Choice | None, guide: Guide) -> Choice:

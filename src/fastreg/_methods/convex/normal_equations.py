@@ -14,6 +14,7 @@ from fastreg._methods.conjugate_gradients import ConjugateGradients
 from fastreg._problem.equality import Matrix
 from fastreg._problem.losses.base import Curvature
 from fastreg._problem.objective import Objective
+from fastreg._problem.preconditioner import Preconditioner
 from fastreg._problem.terms import Term
 
 MOST_STEPS = 2000
@@ -75,8 +76,9 @@ class NormalEquations:
 
     iterates = True
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, given: Preconditioner | None = None) -> None:
         objective.model.A.expect(MOST_STEPS)
+        self.given = given and (given.at(0.0), given.diagonal(objective.model.n))
         self.squares = [_squares(term) for term in objective.terms]
         self.signs = objective.model.random_signs(1, np.random.default_rng(0))
 
@@ -86,6 +88,9 @@ class NormalEquations:
         inverse = ~hessian.fixed / np.where(diagonal > 0, diagonal, np.inf)
 
         objective, scaled = hessian.objective, Restricted(inverse.__mul__)
+        if self.given is not None:  # M, scaled on both sides to have that diagonal
+            M, roots = self.given[0], np.sqrt(inverse / self.given[1])
+            scaled = Restricted(lambda vector: roots * M(roots * vector))
         if (equality := objective.equality) is not None:
             scaled = Restricted(inverse.__mul__, equality.C, equality.gram_solver(inverse))
 
@@ -122,10 +127,14 @@ class NormalEquations:
         return solve
 
     def _diagonal(self, hessian: Hessian, gain: Array) -> Array:
-        """The diagonal of the terms' part, plus the mean of that of A's from one probe."""
+        """The diagonal of the terms' part, plus that of A's, whose level one probe gives.
+
+        Without the caller's preconditioner to show its shape, that is taken as a constant.
+        """
         model = hessian.objective.model
         probed = model.rows.sum(model.A.adjoint(self.signs, gain)).astype(float)
-        diagonal = np.mean(probed**2) + hessian.extra
+        shape = 1.0 if self.given is None else 1 / self.given[1]
+        diagonal = np.mean(probed**2 / shape) * shape + hessian.extra
         for squares, curvature in zip(self.squares, hessian.terms):
             if squares is not None:
                 diagonal = diagonal + squares @ curvature.diagonal().ravel()

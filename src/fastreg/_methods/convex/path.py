@@ -29,10 +29,11 @@ SCAN_MARGIN = 4  # a rule that scans must see the path to this factor below its 
 SHARPENINGS, SHARP = 6, 0.003  # more solves at the answer, until one lies this near in log(lam)
 MEDIAN_TO_SIGMA = 1.4826  # for the sizes of Gaussian errors
 OUTLIER = 3.5  # standard deviations
-RANGE, BISECTIONS = 1e-30, 20  # a median is sought down to this share, and then known to 1e-4
+RANGE, BISECTIONS = 1e-60, 21  # a median is sought down to this share, and then known to 1e-4
 # A probe moves the data by this share of the residual, so that it feels more than one face of a
 # piecewise linear estimator; and by at least the second share of the data.
 NUDGE, LEAST_NUDGE = 0.3, 1e-6
+TIE = 1e-6  # in log(lam)
 LEAST_TRACE, LEAST_SLOPE = 1e-3, 1e-9  # both are positive, whatever a probe or a spline says
 
 
@@ -44,7 +45,8 @@ class Path:
     def nearest(self, lam: float) -> Solution | None:
         if not (self.solutions and lam):
             return None
-        return self.solutions[min(self.solutions, key=lambda known: abs(math.log(known / lam)))]
+        # Of two that are equally near, it is the larger, whatever rounding says.
+        return self.solutions[min(self.solutions, key=lambda k: abs(math.log(k / lam) - TIE))]
 
     def at(self, lam: float) -> Solution:
         if lam not in self.solutions:
@@ -60,18 +62,21 @@ def first_lam(objective: Objective) -> float:
     return math.sqrt(misfit / (penalty if penalty > 0 else objective.weights(1.0)[0]))
 
 
-def noise_scale(rows: Rows, residuals: Array, robust: bool) -> float:
-    """The standard deviation of residuals; if `robust`, of those that are no outliers."""
+def noise_scale(rows: Rows, residuals: Array, robust: bool, fitted: int = 0) -> float:
+    """The standard deviation of residuals; if `robust`, of those that are no outliers.
+
+    So many of them as are `fitted` exactly do not count.
+    """
     sizes = abs(residuals).astype(float)
     if robust:
-        half, high = rows.add(len(sizes)) / 2, rows.norm(sizes)
+        half, high = (rows.add(len(sizes)) + fitted) / 2, rows.norm(sizes)
         low = high * RANGE
         for _ in range(BISECTIONS):  # and no sorting, since the rows may be split
-            middle = math.sqrt(low * high)
+            middle = math.sqrt(low) * math.sqrt(high)
             below = rows.add(int((sizes < middle).sum())) < half
             low, high = (middle, high) if below else (low, middle)
         sizes = sizes[sizes <= OUTLIER * MEDIAN_TO_SIGMA * high]
-    return rows.norm(sizes) / math.sqrt(rows.add(len(sizes)))
+    return rows.norm(sizes) / math.sqrt(max(rows.add(len(sizes)) - fitted, 1))
 
 
 class PathView(View):

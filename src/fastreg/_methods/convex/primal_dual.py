@@ -237,7 +237,7 @@ class Steps:
         terms = tuple(u.reshape(term.components, -1) for term, u in zip(objective.terms, us))
         dual = Dual(y, terms, gradient * held, *us[len(terms) :])
         fields = [u / weight for u, weight in zip(self.u, self.weights)]
-        rates, least = self.rates / [1, *self.weights], self.least or self.steps // 2
+        rates, least = self.rates / [1, *self.weights], self.least or self.steps // 3
         x, witness = objective.feasible(self.x), Duals(objective, (dual,))
         restart = Restart(self.y, fields, rates, least)
         return Solution(x, self.steps, ending, witness, restart, is_falling(self.errors))

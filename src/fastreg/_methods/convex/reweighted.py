@@ -164,6 +164,12 @@ class Newton:
             step /= 2
         else:
             step = 0.0
+        if not (step and np.isfinite(change).all()):
+            step, change, moves = (
+                0.0,
+                np.nan_to_num(change, posinf=0, neginf=0),
+                [np.nan_to_num(m, posinf=0, neginf=0) for m in moves],
+            )
         self.x = self.x + step * change
         for part, move in zip(self.parts, moves):
             part.move(move, step)
@@ -203,6 +209,10 @@ class Reweighted:
         self.equations = equations(objective)
 
     def __call__(self, request: Request) -> Solution:
+        with np.errstate(all="ignore"):  # where no x is feasible, the multipliers overflow
+            return self.run(request)
+
+    def run(self, request: Request) -> Solution:
         objective, goal, trail = request.objective, request.goal, request.trail
         zero = np.zeros(objective.model.n)
         # Without data the answer is zero, which no barrier would reach.

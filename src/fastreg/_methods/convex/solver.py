@@ -87,7 +87,8 @@ class Solver:
         def passes(x: Array) -> bool:
             return check(outcome(solution._replace(x=x))) <= 1
 
-        solution = solution._replace(x=self._with_zeros(request, solution.x, passes))
+        if not solution.has_zeros:
+            solution = solution._replace(x=self._with_zeros(request, solution.x, passes))
         if lam and len(directions := unseen()):
             nearest = nearest_prior(objective, solution.x.astype(float), directions)
             if passes(nearest):

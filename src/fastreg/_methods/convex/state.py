@@ -21,6 +21,7 @@ class Solution(NamedTuple):
     witness: Witness | None = None
     state: object = None
     improving: bool = True
+    has_zeros: bool = False  # whether the method itself makes them exact
 
 
 class Trail:

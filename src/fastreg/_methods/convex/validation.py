@@ -14,18 +14,20 @@ import numpy as np
 
 from fastreg import _checks as checks
 from fastreg._checks import Array
-from fastreg._methods.convex.path import REACH, Path, first_lam, follow_rule, noise_scale
+from fastreg._methods.convex.path import REACH, Path, follow_rule, noise_scale
 from fastreg._methods.convex.solver import Solver
 from fastreg._methods.job import Ending
+from fastreg._problem.losses.poisson import Poisson
 from fastreg._records.choice import Choice
 from fastreg._rules.automatic import mismatch
-from fastreg._rules.classical import Discrepancy
+from fastreg._rules.classical import Residual
 from fastreg._rules.selectors import contradicted, is_unanswered
 
 FOLDS = 5
 TIE = 3.0  # scores within this many data's worth of the best are ties, and the largest lam wins
 CAP = 4.0  # standard deviations, beyond which a datum counts as unpredictable
 PLENTY = 400  # left-out data, with which a stated noise level adds nothing
+MANY_COUNTS = 30  # a datum, from which their deviance is a noise level as good as a stated one
 PATIENCE = 5  # halvings of lam without a gain
 # A score has gained if it is lower by the first share, and risen if it is higher by the second;
 # or by TIE data's worth, and by the third times that.
@@ -58,7 +60,9 @@ class Validation:
         self.errors: dict[float, Array] = {}
         self.scale = math.inf  # the least robust standard deviation of those errors
         self.scores: dict[float, float] = {}
-        self.blank = objective.score(objective.misfit.errors(-objective.rhs)) / model.m  # of x = 0
+        # The scores of x = 0, and of a fit that is as good as exact.
+        self.blank = objective.score(errors := objective.misfit.errors(-objective.rhs)) / model.m
+        self.exact = objective.score(EXACT * errors) / model.m
 
     def score(self, lam: float) -> float:
         """Predict the left-out data. All scores change when the errors' scale has fallen."""
@@ -74,18 +78,21 @@ class Validation:
         cap = CAP * max(self.scale, self.objective.misfit.noise) or math.inf
         return self.errors[lam].clip(-cap, cap)
 
+    def has_risen(self, score: float, best: float) -> bool:
+        return score > best * (1 + RISE + CLEARLY * TIE / self.size)
+
     def walk(self, lam: float, factor: float) -> None:
         """Go on until the score clearly rises, or has long stopped falling."""
-        idle, blank = 0, self.blank
+        idle = 0
         for _ in range(REACH):
             lam *= factor
             score = self.score(lam)
             best = min(other for known, other in self.scores.items() if known != lam)
             idle = 0 if score < best * (1 - GAIN - TIE / self.size) else idle + 1
             if (
-                score > best * (1 + RISE + CLEARLY * TIE / self.size)
-                or (idle >= PATIENCE and (factor > 1 or best < EXPLAINED * blank))
-                or score < EXACT**self.objective.misfit.q * blank
+                self.has_risen(score, best)
+                or (idle >= PATIENCE and (factor > 1 or best < EXPLAINED * self.blank))
+                or score < self.exact
                 or any(path.at(lam).ending is not Ending.FINISHED for path in self.paths)
             ):
                 return
@@ -100,7 +107,7 @@ class Validation:
     def is_flat(self) -> bool:
         """Whether no lam predicts better than another, although there is something to predict."""
         least, most = min(self.scores.values()), max(self.scores.values())
-        return least > EXACT**self.objective.misfit.q * self.blank and most <= least * (1 + GAIN)
+        return least > self.exact and most <= least * (1 + GAIN)
 
     def best(self) -> float:
         least = min(self.scores.values())
@@ -108,15 +115,21 @@ class Validation:
             lam for lam, score in self.scores.items() if score <= least * (1 + TIE / self.size)
         )
 
-    def run(self) -> Choice:
-        start = first_lam(self.objective)
+    def run(self, start: float) -> Choice:
         self.score(start)
         self.walk(start, 0.5)
-        if self.best() == start:
+        if self.best() == start or not self.has_risen(
+            self.scores[start], min(self.scores.values())
+        ):
             self.walk(start, 2.0)
         middle = self.best()
-        for lam in (middle * 2**0.5, middle / 2**0.5):
-            self.score(lam)
+        # A parabola's minimum is nearer to a half step if the far side rises three times as much.
+        above, below = (
+            self.scores.get(middle * f, math.inf) - self.scores[middle] for f in (2, 0.5)
+        )
+        for factor, near, far in ((2**0.5, above, below), (2**-0.5, below, above)):
+            if 3 * near <= abs(far) or self.size < PLENTY:  # few data give no parabola
+                self.score(middle * factor)
         lam, grid = self.best(), np.array(sorted(self.scores))
         objective, fitted, unit = self.objective, self.paths[0], self.objective.b_unit
         # Left-out data overstate the noise by as much as fitted data understate it.
@@ -140,20 +153,23 @@ class Validation:
 
 def with_stated_noise(path: Path, validation: Validation, choice: Choice) -> Choice:
     """With few data and a stated noise, go halfway from the choice to the discrepancy's."""
-    stated = path.solver.problem.noise(0)
+    problem, objective = path.solver.problem, path.objective
+    root, given = objective.b_unit * math.sqrt(objective.model.m), problem.noise(0)
+    counted = isinstance(problem.misfit, Poisson) and problem.misfit.mean >= MANY_COUNTS
+    stated = objective.misfit.noise * root if given is None and counted else given
     if stated is None:
         return choice
     assert choice.noise_norm is not None
-    root = path.objective.b_unit * math.sqrt(path.objective.model.m)
     low, high = (
         validation.fitted_scale(choice.value),
         noise_scale(validation.rows, validation.errors[choice.value], True),
     )
     if not LEAST_STATED * low * root <= stated <= MOST_STATED * high * root:
-        return contradicted(choice, mismatch(choice.noise_norm, stated, "It was ignored."))
+        doubt = mismatch(choice.noise_norm, stated, "It was ignored.")
+        return choice if given is None else contradicted(choice, doubt)
     if validation.size >= PLENTY:
         return choice
-    second = follow_rule(path, Discrepancy(), choice.value)
+    second = follow_rule(path, Residual(stated), choice.value)
     if is_unanswered(second):
         return choice
     lam = math.sqrt(choice.value) * math.sqrt(max(second.value, choice.value / MOST_PULL))

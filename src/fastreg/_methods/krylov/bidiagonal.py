@@ -25,6 +25,12 @@ BRACKET, BISECTIONS = 1e4, 10  # beyond the Ritz values; that leaves a few perce
 # Half the digits. Measured data are not fitted this well unless the system is consistent, and a
 # forward error below it is of no use, so it is as far as either test looks.
 HALF_DIGITS = 1e-8
+# A probe's relative error in a trace t is about sqrt(2 / t). So if after so many steps this many
+# singular values lie within the last factor of the largest, further probes add little.
+PROBE_LOOK, CROWDED, TOP_RANGE = 4, 400, 30
+# If the bidiagonal's entries fall below this share of the first within so many steps, Ritz values
+# converge at once. Without reorthogonalization each would then come back again and again.
+STEEP, STEEP_LOOK = 0.05, 12
 
 
 class Bidiagonal(Process):
@@ -36,9 +42,13 @@ class Bidiagonal(Process):
         super().__init__(system, settings, tuning)
         self.lam = lam
         system.operator.expect(tuning.limit * len(self.sizes))
-        self.kept = len(self.sizes) if tuning.reorthogonalize else self.count * (lam is None)
+        self._begin()
+
+    def _begin(self) -> None:
+        stored = self.lam is None or (self.tuning.probes > 0 and self.tuning.dear)
+        self.kept = len(self.sizes) if self.tuning.reorthogonalize else self.count * stored
         self.core = self._start(self.units, self.kept)
-        self.lsqr = None if lam is None else Lsqr(self.core, lam)
+        self.lsqr = None if self.lam is None else Lsqr(self.core, self.lam)
         self.softest_known = [math.inf] * self.count
 
     def _start(self, units: Array, kept: int) -> GolubKahan:
@@ -65,7 +75,38 @@ class Bidiagonal(Process):
         return self.core.steps
 
     def advance(self, steps: int) -> None:
+        end = self.steps + steps
+        for look, adapt in ((PROBE_LOOK, self._thin_probes), (STEEP_LOOK, self._restart_if_steep)):
+            if self.steps < look <= end:
+                self._advance(look - self.steps)
+                adapt()
+        self._advance(end - self.steps)
+
+    def _advance(self, steps: int) -> None:
         (self.core if self.lsqr is None else self.lsqr).advance(steps)
+
+    def _thin_probes(self) -> None:
+        enough = self.tuning.enough_probes
+        if (
+            enough is None
+            or len(self.sizes) <= self.count + enough
+            or not self.core.running[self.count]
+        ):
+            return
+        rule = self.quadrature(self.count)
+        if norm(rule.beta[rule.s * TOP_RANGE > rule.s[:1]]) ** 2 * self.model.m >= CROWDED:
+            kept = self.count + enough
+            self.core.narrow(kept)
+            self.sizes, self.units, self._probed = self.sizes[:kept], self.units[:kept], (-1, [])
+
+    def _restart_if_steep(self) -> None:
+        if not self.tuning.adapts or any(map(self.exhausted, range(self.count))):
+            return
+        alpha, _ = self.core.bidiagonal(0)
+        if alpha.min() < STEEP * alpha.max():
+            steps, self.tuning = self.steps, self.tuning._replace(reorthogonalize=True)
+            self._begin()
+            self._advance(steps)
 
     def halt(self, c: int) -> None:
         if self.lsqr is not None:

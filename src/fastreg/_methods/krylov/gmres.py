@@ -18,11 +18,13 @@ from fastreg._methods.krylov.hessenberg import Hessenberg
 from fastreg._methods.krylov.hybrid import hybrid
 from fastreg._methods.krylov.iterate import Iteration
 from fastreg._methods.krylov.process import Tuning
-from fastreg._methods.krylov.system import System
+from fastreg._methods.krylov.system import Preconditioned, System
 
 
 def gmres(job: Job, check: Check, tuning: Tuning, restricted: bool) -> list[Outcome]:
-    process = Hessenberg(System(job.problem, job.problem.start), job.settings, tuning, restricted)
+    problem, M = job.problem, job.settings.preconditioner and job.settings.preconditioner.M
+    system = Preconditioned(problem, problem.start, M) if M else System(problem, problem.start)
+    process = Hessenberg(system, job.settings, tuning, restricted)
     return Iteration(process, np.zeros(process.count), job.stop, check).run()
 
 

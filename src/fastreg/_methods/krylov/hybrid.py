@@ -16,7 +16,7 @@ import numpy as np
 
 from fastreg._checks import Array
 from fastreg._methods.job import Check, Ending, Goal, Outcome, is_falling
-from fastreg._methods.krylov.process import RESIDUAL, SIZE, Process
+from fastreg._methods.krylov.process import RESIDUAL, SIZE, Process, holds_still
 from fastreg._methods.witness import Claim, Ritz
 from fastreg._problem.monitor import State
 from fastreg._records.choice import Choice, History
@@ -91,14 +91,15 @@ class Column:
         process, rule = self.process, self.rule
         assert rule is not None
         view = process.view(self.c, final=final)
-        self.choice = choose(rule, view, rescue=final)
+        before, self.choice = self.choice, choose(rule, view, rescue=final)
         self.lam, floor = self.choice.value, view.spectrum.floor
         if process.is_hasty(self.c, self.choice) and not final:
             return False
         if process.tuning.costly and rule.flat:
             self.growth = NEAR_GROWTH if self.lam > NEARLY_RESOLVED * floor else MOST_GROWTH
-            if floor > 0 and self.lam > RESOLVED * floor:  # from here on only x needs more steps
-                self.rule = None
+            still = holds_still(self.choice, before, floor, self.k)
+            if floor > 0 and (self.lam > RESOLVED * floor or still):
+                self.rule = None  # from here on only x needs more steps
         return True
 
     def is_answered(self) -> bool:

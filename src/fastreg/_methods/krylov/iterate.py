@@ -9,7 +9,7 @@ import numpy as np
 from fastreg._checks import Array
 from fastreg._maps.rows import norm, norms
 from fastreg._methods.job import Check, Ending, Goal, Outcome, is_falling
-from fastreg._methods.krylov.process import MOVE, RESIDUAL, SIZE, Process
+from fastreg._methods.krylov.process import MOVE, RESIDUAL, SIZE, Process, holds_still
 from fastreg._methods.witness import Claim, Ritz
 from fastreg._problem.monitor import State
 from fastreg._records.choice import Choice, History
@@ -33,7 +33,8 @@ class Iteration:
         self.columns = range(process.count)
         self.sizes: list[Array] = []  # the solution norms of every step, if the system hides them
         self.latest: Array | None = None  # and then x - prior of the latest
-        self.next_look, self.noise_seen = [FIRST_LOOK] * process.count, [0.0] * process.count
+        self.next_look = [FIRST_LOOK] * process.count
+        self.damped: dict[int, Choice] = {}  # the automatic lam at the latest look
 
     @functools.cached_property
     def goals(self) -> list[Goal[Outcome]]:
@@ -120,11 +121,14 @@ class Iteration:
             return None
         self.next_look[c] = k + 2 + int(LOOK_SHARE * k)
         if not solved:
-            damped = choose(Auto(), process.view(c))
-            rough = process.damped(c, damped.value, k)[1] > ROUGH or process.is_hasty(c, damped)
+            view, before = process.view(c), self.damped.get(c)
+            damped = self.damped[c] = choose(Auto(), view)
+            still = process.tuning.costly and holds_still(damped, before, view.spectrum.floor, k)
+            rough = not still and process.damped(c, damped.value, k)[1] > ROUGH
             # While the steps fit what seemed to be noise, its estimate keeps falling.
-            before, self.noise_seen[c] = self.noise_seen[c], damped.sigma or 0.0
-            if (rough or abs(self.noise_seen[c] - before) > ROUGH_NOISE * before) and not final:
+            noise = (before and before.sigma) or 0.0
+            moving = abs((damped.sigma or 0.0) - noise) > ROUGH_NOISE * noise
+            if (rough or moving or process.is_hasty(c, damped)) and not final:
                 return None
         choice = process.best_iterate(c)
         return choice if solved or choice.value <= BEHIND * k - 1 else None

@@ -23,6 +23,7 @@ from fastreg._rules.view import View
 from fastreg._rules.white import MOSTLY_NOISE
 
 PATIENCE = 120  # steps before believing an answer that a larger space might overturn
+STILL, NEAR_FLOOR, FEWEST_STILL = 0.025, 0.6, 30  # of lam and sigma between two looks; and steps
 AT_ONCE = 16  # residual vectors that a rule's request builds together, to bound the memory
 # The lengths of the basis vectors are sampled at this many values of lam, or at each factor of e.
 LENGTH_SAMPLES = 9
@@ -43,6 +44,9 @@ class Tuning(NamedTuple):
     probes: int = 0
     earliest: int = 0  # the steps before a rule is first asked
     costly: bool = False  # whether steps cost enough to stop the probes as soon as possible
+    adapts: bool = False  # whether a steep spectrum is to turn reorthogonalization on
+    dear: bool = False  # whether products cost enough to store a basis that spares a second pass
+    enough_probes: int | None = None  # that go on once the traces are seen to be large
 
 
 class Process:
@@ -198,6 +202,18 @@ class Process:
         posterior = Posterior(self.view(c, Quadrature(s, beta, rest), final=True))
         filters = (nested_solutions(H, rhs) @ Vh.T) * s / np.where(abs(beta) > NOTHING, beta, 1)
         return best_of(posterior, posterior.risks(1 - filters))
+
+
+def holds_still(choice: Choice, before: Choice | None, floor: float, steps: int) -> bool:
+    """Whether the automatic choice has ceased to move, on a space that nearly resolves it.
+
+    The bound behind `floor` is cautious, so this happens well before it is passed.
+    """
+    if before is None or steps < FEWEST_STILL or choice.value < NEAR_FLOOR * floor:
+        return False
+    pairs = (choice.value, before.value), (choice.sigma or 0, before.sigma or 0)
+    still = all(0 < new < math.inf and abs(new - old) <= STILL * new for new, old in pairs)
+    return still and choice.noise_kind == before.noise_kind == "white"
 
 
 def nested_solutions(matrix: Array, rhs: Array) -> Array:

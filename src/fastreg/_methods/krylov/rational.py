@@ -41,7 +41,7 @@ MOST_POLES = 24  # which span eleven decades
 ABOVE_LOWEST, BELOW_HIGHEST = 0.5, 0.7
 FIRST_RISES = 2  # poles that are tried above the centre while the rule has no answer
 WINDOW, WINDOW_SHARE = 8, 0.25  # the steps, and the share of all, over which progress is judged
-NO_PROGRESS = 1e-4  # the relative fall of the residual there at which a pole is good enough
+NO_PROGRESS = 1e-3  # the relative fall of the residual there at which a pole is good enough
 SNAPSHOTS = (WINDOW, 4 * WINDOW)  # early iterates, which resemble the solutions at larger lam
 NOTHING_NEW = 100  # rounding units
 

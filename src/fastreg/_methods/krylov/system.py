@@ -49,6 +49,18 @@ class System:
         return self.model.random_signs(count, rng)
 
 
+class Preconditioned(System):
+    """The same for A M, with x - prior = offset + M z, which leaves the residual as it is."""
+
+    def __init__(self, problem: Problem, start: Array | None, M: Map) -> None:
+        super().__init__(problem, start)
+        self.M, self.measured = M.astype(self.model.dtype), True
+        self.operator = Product(self.operator, self.M)
+
+    def lift(self, z: Array) -> Array:
+        return self.M.forward(z)
+
+
 class Stacked(System):
     """Least squares with lam L below A, for the step from `start`. Needs only products with L."""
 

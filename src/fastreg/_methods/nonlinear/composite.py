@@ -19,6 +19,7 @@ import numpy as np
 
 from fastreg._checks import Array
 from fastreg._maps.rows import norm
+from fastreg._methods.convex.outliers import drawn_in
 from fastreg._methods.convex.path import first_lam
 from fastreg._methods.job import Ending, Outcome, is_falling
 from fastreg._methods.nonlinear.steering import FASTEST_FALL, SETTLED
@@ -51,6 +52,7 @@ class Composite:
         check: Callable[[Stationarity], tuple[float, float]],
     ) -> None:
         self.problem, self.settings, self.solve, self.check = problem, settings, care.solve, check
+        self.given = problem
         self.rule, self.lam, self.looks = selector.rule, selector.lam, 0
         self.choice: Choice | None = None
         self.survey = Survey(problem, care)
@@ -60,7 +62,7 @@ class Composite:
         self.gains: list[float] = []
 
     def run(self) -> Outcome:
-        self.survey.linearize(self.u, self.fit)
+        self.linearize()
         due = self.rule is not None
         while True:
             if due:
@@ -79,10 +81,22 @@ class Composite:
                 return self.outcome(Ending.FINISHED if near else Ending.OUT_OF_STEPS, witness)
             if moved := self.advance():
                 self.settings.monitor.report(self.state)
-                self.survey.linearize(self.u, self.fit)
+                self.linearize()
             elif self.rule is None:
                 return self.outcome(Ending.FINISHED if near else Ending.STAGNATED, witness)
             due = self.rule is not None and (self.gains[-1] <= CALM or not moved)
+
+    def linearize(self) -> None:
+        """With gross outliers moved nearer to the present fit."""
+        problem, linear = self.given, self.given.linear
+        residual, gain = problem.residual(self.fit), linear.model.gain
+        nearer = drawn_in(linear, residual, problem.weigh(self.fit))
+        if nearer is not None and linear.model.W is None:
+            b, moved = linear.data.b[0].astype(float), nearer != residual
+            b[moved] = self.fit[moved] - nearer[moved] / (1 if gain is None else gain[0, moved])
+            problem = replace(problem, linear=replace(linear, data=linear.data._replace(b=b[None])))
+        self.problem = self.survey.problem = problem
+        self.survey.linearize(self.u, self.fit)
 
     def ask(self) -> None:
         """Far from the solution a rule takes nonlinearity for signal, so lam falls by stages."""
@@ -148,7 +162,9 @@ class Composite:
             if ratio > SUFFICIENT:
                 moved = norm(problem.physical(trial.u) - problem.physical(self.u))
                 self.u, self.fit = trial.u, trial.fit
-                self.record.append((norm(trial.residual), problem.solution_norm(self.u), moved))
+                self.record.append(
+                    (norm(self.given.residual(self.fit)), problem.solution_norm(self.u), moved)
+                )
                 return True
         return False
 
@@ -164,8 +180,8 @@ class Composite:
             * math.sqrt(self.gains[-1] + self.gap * bool(misfit > survey.rounding)),
             misfit_change=abs(norm(here.residual + image) - misfit),
             objective=objective,
-            residual=here.residual,
-            residual_norm=misfit,
+            residual=(residual := self.given.residual(self.fit)),
+            residual_norm=norm(residual),
             rounding=rounding,
             relative_step=norm(self.full) / (norm(self.u) or norm(self.problem.start) or 1),
             share=min(here.model.n / here.model.m, 1),

@@ -31,6 +31,11 @@ class Loss:
         return False
 
     @property
+    def straight_from(self) -> float | None:
+        """The size of a residual beyond which its slope is constant, if there is one."""
+        return None
+
+    @property
     def has_conjugate_step(self) -> bool:
         return True
 

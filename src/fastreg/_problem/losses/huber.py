@@ -22,6 +22,10 @@ class Huber(Loss):
     def is_robust(self) -> bool:
         return True
 
+    @property
+    def straight_from(self) -> float:
+        return self.threshold
+
     def value(self, t: Array) -> float:
         return _total(lengths(t), self.threshold)
 

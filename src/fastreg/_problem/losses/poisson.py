@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastreg._checks import Array
-from fastreg._problem.losses.base import Curvature, Loss, Smoothed
+from fastreg._problem.losses.base import FIRST_MISFIT, Curvature, Loss, Smoothed
 
 LEAST_RATE = 1e-3  # of a count: a lower prediction is no more wrong, so that errors stay finite
 # Newton's method starts from rates of at least this share of the count plus the mean count.
@@ -79,7 +79,7 @@ class Poisson(Loss):
         return float(np.square(errors).sum()) * self.unit
 
     def typical(self, data: Array) -> float:
-        return int(self.kept.sum()) / self.unit
+        return max(int(self.kept.sum()) / self.unit, self.value(FIRST_MISFIT * self.counts))
 
 
 def _deviances(rates: Array, counts: Array) -> Array:

@@ -31,6 +31,10 @@ class Power(Loss):
         return self.q < 2
 
     @property
+    def straight_from(self) -> float | None:
+        return 0.0 if self.q == 1 and not self.beta else None
+
+    @property
     def has_conjugate_step(self) -> bool:
         return self.q in (1, 2) and not self.beta
 

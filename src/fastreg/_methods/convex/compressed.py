@@ -1,0 +1,135 @@
+"""Least squares between bounds, for an A of low numerical rank and a diagonal penalty.
+
+Minimizes ||W (A x - b)||^2 + lam^2 ||L (x - prior)||^2 for lower <= x <= upper. Singular values far
+below lam hardly bend the objective. So a B of few rows with B^T B near A^T A stands in for A in
+Newton's step, though not in its gradient g:
+
+    d minimizes ||B d||^2 + lam^2 ||L d||^2 + 2 g . d    within the bounds.
+
+The dual Newton method finds that d exactly. Each step gains some three digits, and the check is
+one more. B comes from the structure of A, or from products with random vectors (Halko, Martinsson
+and Tropp, 2011).
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+from fastreg._checks import Array
+from fastreg._maps.bases import Basis
+from fastreg._maps.rows import norm, norms
+from fastreg._methods.convex.state import Request, Solution
+from fastreg._methods.direct.dual_newton import Separable, rounds
+from fastreg._methods.direct.svd import EPS
+from fastreg._methods.job import Ending
+from fastreg._methods.witness import Factors, Point, Ritz
+from fastreg._problem.box import Box
+from fastreg._problem.objective import Objective
+from fastreg._problem.problem import Problem
+
+NEGLIGIBLE = 0.03  # of lam: a step then errs by the square of this share
+BLOCK = 48  # random vectors at a time
+ROUNDING = 100 * EPS  # of the largest singular value, below which a sketch finds only that
+MOST_STEPS = 8  # which is past rounding
+
+
+class Compression:
+    """B for W A L^-1, as `columns`. It is made finer when a smaller lam needs that."""
+
+    def __init__(self, problem: Problem, basis: Basis | None, most_rank: int) -> None:
+        self.model, self.basis, self.most_rank = problem.model, basis, most_rank
+        self.scales = abs(problem.penalty.csr().diagonal()).astype(float)
+        self.range, self.rng = np.zeros((0, self.model.n)), np.random.default_rng(0)
+        self.images, self.cut, self.top = np.zeros((0, self.model.A.shape[0])), math.inf, 0.0
+
+    def refine(self, lam: float) -> bool:
+        """Say whether that was possible within the greatest rank."""
+        if (cut := NEGLIGIBLE * lam) < self.cut:
+            if not (self._sketch(cut) if self.basis is None else self._take(self.basis, cut)):
+                return False
+            self.cut = cut
+        return True
+
+    def _take(self, basis: Basis, cut: float) -> bool:
+        s = basis.s * (1 if self.model.gain is None else self.model.gain[0, 0])
+        kept = np.flatnonzero(s > min(cut * self.scales.min(), s.max() / 2))
+        if len(kept) > self.most_rank:
+            return False
+        rows = [s[k] * basis.synthesize(np.eye(1, len(s), k)[0]) for k in kept.tolist()]
+        self.columns = np.ascontiguousarray((rows / self.scales).T)
+        return True
+
+    def _sketch(self, cut: float) -> bool:
+        model, known = self.model, len(self.range)
+        while len(self.range) < min(model.n, model.m):
+            block = model.adjoint(model.random_signs(BLOCK, self.rng)) / self.scales
+            self.top = max(self.top, norms(block).max())
+            block -= block @ self.range.T @ self.range
+            # The length of each of these is about the Frobenius norm of what is still missing.
+            if norms(block).mean() <= max(cut, self.top * max(ROUNDING, model.epsilon)) and len(
+                self.range
+            ):
+                break
+            if len(self.range) >= self.most_rank:
+                return False
+            block = np.linalg.qr(block[: min(model.n, model.m) - len(self.range)].T)[0].T
+            block = np.linalg.qr((block - block @ self.range.T @ self.range).T)[0].T
+            self.range = np.vstack([self.range, block])
+        self.images = np.vstack([self.images, model.forward(self.range[known:] / self.scales)])
+        _, s, Vh = np.linalg.svd(model.rows.triangle(self.images), False)
+        self.columns = self.range.T @ (Vh.T * s)[:, s > min(cut, s[0] / 2)]
+        return True
+
+    def step(self, gradient: Array, lam: float, room: Box, warm: bool) -> Array:
+        """The d above, for half the gradient."""
+        scales, zero = self.scales, np.zeros(self.model.n)
+        box = Box(room.lower * scales, room.upper * scales)
+        term, h = Separable(zero + lam * lam, zero, box), np.zeros(self.columns.shape[1])
+        (d,) = deque(rounds(self.columns, h, gradient / scales, term, zero, warm), 1)
+        return np.select([d <= box.lower, d >= box.upper], room, d / scales)
+
+
+class CompressedFactors(Factors):
+    def __init__(self, compression: Compression, box: Box, lam: float) -> None:
+        self.compression, self.box, self.lam = compression, box, lam
+
+    def step(self, point: Point) -> Array:
+        room = Box(*(side / point.unit - point.x for side in self.box))
+        return self.compression.step(point.gradient, self.lam, room, True)
+
+    def gain(self, point: Point) -> tuple[float, Array]:
+        step = self.step(point)
+        return math.sqrt(2 * abs(step @ point.gradient)), step
+
+
+class Compressed:
+    """It works in the caller's units, which the check shares."""
+
+    def __init__(self, objective: Objective, basis: Basis | None, most_rank: int) -> None:
+        self.compression = Compression(objective.problem, basis, most_rank)
+
+    def __call__(self, request: Request) -> Solution:
+        objective, lam, warm, goal, limit, trail, _ = request
+        box, compression = objective.box, self.compression
+        x = box.clip(np.zeros(objective.model.n) if warm is None else warm.x.astype(float))
+        witness = CompressedFactors(compression, objective.problem.shifted_box(0), lam)
+        if not (lam and compression.refine(lam)):
+            return Solution(x, 0, Ending.STAGNATED, Ritz())
+        stiffness = (objective.scaled_lam(lam) * compression.scales) ** 2
+        ratio, residual = objective.b_unit / objective.x_unit, objective.residual(x)
+        for steps in range(1, min(limit, MOST_STEPS) + 1):
+            gradient = (objective.adjoint(residual) + stiffness * x) * ratio * ratio
+            room = Box(box.lower - x, box.upper - x)
+            change = compression.step(gradient, lam, room, steps > 1)
+            x = np.select([change <= room.lower, change >= room.upper], box, x + change)
+            residual, error = objective.residual(x), norm(change) / (norm(x) or 1)
+            solution = Solution(x, steps, Ending.FINISHED, witness)
+            if trail.step(x, objective.model.rows.norm(residual)):
+                return solution._replace(ending=Ending.STOPPED)
+            if goal.ends(error * NEGLIGIBLE**2, lambda: solution):  # noqa: B023 - it is called at once
+                return solution._replace(ending=Ending.STAGNATED if goal.stuck else Ending.FINISHED)
+        ending = Ending.OUT_OF_STEPS if limit <= MOST_STEPS else Ending.STAGNATED
+        return Solution(x, min(limit, MOST_STEPS), ending, witness)

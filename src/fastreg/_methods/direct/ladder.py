@@ -1,0 +1,165 @@
+"""The spectrum of a problem that is too large for an SVD, from solves at a ladder of lam.
+
+A factorization gives the least objective J, its misfit R and the log determinant D of the Hessian.
+With p the energy of the data and n the number of singular values at each s,
+
+    J(lam) = rest + sum of p g,    R(lam) = rest + sum of p g^2,    g = lam^2 / (s^2 + lam^2),
+    D(lam) = constant + sum of n log(s^2 + lam^2) + (unseen directions) log(lam^2).
+
+Their differences from rung to rung each see a band of s. The smoothest positive p and n that give
+those differences stand in for the true ones. No random probes are needed. Between the rungs the
+residual norm is typically right to 0.02 %, and to 2 % beside a sharp peak of p.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastreg._checks import Array
+from fastreg._maps.rows import TINY, norm
+from fastreg._problem.problem import Problem
+from fastreg._rules.view import View
+
+RATIO, NODES_EACH = 3.0, 6  # between the rungs, and the values of s from one to the next
+FEWEST_RUNGS = 3  # to either side of the first
+LOWEST = 1e-6  # of the first rung: no noise is so small that less damping would be best
+# The ladder ends above where a rung removes less than the first number of parameters, and below
+# where one adds less than the second share of them.
+LAST_PARAMETERS, LAST_SHARE = 0.02, 2e-3
+ACCURACY = 1e-4  # of the fit, against a second difference of one in the logarithms
+MOST_STEPS, LONGEST_STEP, SETTLED = 60, 2.0, 1e-3  # of Gauss-Newton on those logarithms
+FAINTEST = 1e-14  # of the largest difference, which rounding allows
+
+
+class Rung(NamedTuple):
+    """x, the objective and misfit over the energy of the data, and log det up to a constant."""
+
+    x: Array
+    objective: float
+    misfit: float
+    logdet: float
+
+
+class Fit(NamedTuple):
+    """What stands in for the spectrum, in the terms of `Spectrum`."""
+
+    s: Array
+    counts: Array
+    power: Array
+    rest: float
+    free: int
+    lengths: tuple[Array, Array]
+
+
+class Ladder:
+    """`least` is the lowest lam that it resolves. It `is_complete` if it ended below the cap."""
+
+    def __init__(
+        self, problem: Problem, c: int, solve: Callable[[float], Rung], first: float, most: float
+    ) -> None:
+        self.problem, self.c, self.solve, self.first, self.most = problem, c, solve, first, most
+        self.least, self.is_complete = first, True
+        self.rungs: dict[int, tuple[float, float, float]] = {}
+        # Of the change in x up to the next rung, scaled to have norm one in the penalty.
+        self.lengths: dict[int, float] = {}
+
+    def parameters(self, k: int) -> float:
+        """The trace between rung k and the next."""
+        return self.problem.model.n - (self.rungs[k + 1][2] - self.rungs[k][2]) / math.log(RATIO**2)
+
+    def climb(self) -> None:
+        start = self.solve(self.first)
+        self.rungs[0] = start[1:]
+        for way in (1, -1):
+            k, x = 0, start.x
+            while LOWEST <= RATIO ** (k + way) <= self.most / self.first:
+                rung, k = self.solve(self.first * RATIO ** (k + way)), k + way
+                change, x, self.rungs[k] = rung.x - x, rung.x, rung[1:]
+                size = self.problem.solution_norm(change)
+                self.lengths[min(k, k - way)] = (norm(change) + TINY) / (size + TINY)
+                if abs(k) < FEWEST_RUNGS:
+                    continue
+                lower, upper = (self.parameters(j - (2 if way > 0 else 0)) for j in (k, k + 1))
+                if lower - upper < (LAST_PARAMETERS if way > 0 else LAST_SHARE * lower):
+                    break
+            else:
+                self.is_complete &= way < 0
+
+    @functools.cached_property
+    def fit(self) -> Fit:
+        self.climb()
+        ks = np.array(sorted(self.rungs))
+        lams, (values, misfits, _) = RATIO**ks, np.transpose([self.rungs[k] for k in ks])
+        s = np.geomspace(lams[-1], lams[0], NODES_EACH * (len(ks) - 1) + 1)
+        ratios, self.least = (s / lams[:, None]) ** 2, self.first * lams[0]
+        means = -np.diff(np.log1p(ratios), axis=0) / math.log(RATIO**2)  # of the filters
+        traces = np.array([self.parameters(k) for k in ks[:-1]])
+        counts = _smoothest(-np.diff(means, axis=0), -np.diff(traces))
+        changes = -np.diff(ratios / (1 + ratios), axis=0)
+        kernel = np.vstack([changes, changes * (1 / (1 + ratios[1:]) + 1 / (1 + ratios[:-1]))])
+        rises = np.append(np.diff(values), np.diff(misfits))
+        power = counts * _smoothest(kernel * counts, rises) * rises.any()
+        rest = max(misfits[0] - power @ (1 + ratios[0]) ** -2, 0)
+        shares = changes**2 * (power / s**2) + TINY
+        centres = np.exp(shares @ np.log(s) / shares.sum(axis=1)) * self.first
+        lengths = centres, np.array([self.lengths[k] for k in ks[:-1]])
+        free = max(round(traces[-1] - means[-1] @ counts), 0)
+        return Fit(s * self.first, counts, power, rest, free, lengths)
+
+    def view(self, gain: float) -> View:
+        """With all norms multiplied by `gain`."""
+        problem, rhs, fit = self.problem, self.problem.rhs[self.c], self.fit
+
+        def residuals(lams: Array) -> Array:
+            fits = problem.model.forward(np.array([self.solve(lam).x for lam in lams]))
+            return (fits - rhs)[:, problem.model.weighted]
+
+        return View(
+            fit.s,
+            gain * norm(rhs) * np.sqrt(fit.power),
+            gain * norm(rhs) * math.sqrt(fit.rest),
+            problem.model.m,
+            noise_norm=problem.noise(self.c),
+            free=fit.free,
+            density=(fit.s, fit.counts),
+            floor=self.least * RATIO,
+            lengths=None if problem.L is None else lambda: fit.lengths,
+            residuals=residuals,
+            noiseless=problem.noiseless(self.c) if problem.model.m > problem.model.n else 0,
+        )
+
+
+def _smoothest(kernel: Array, targets: Array) -> Array:
+    """The positive w with kernel @ w = targets whose logarithm bends least."""
+    count = kernel.shape[1]
+    logs = np.log(np.maximum(targets, FAINTEST * targets.max() + TINY))
+    bends = np.vstack([np.diff(np.eye(count), order, axis=0) / order for order in (1, 2)])
+    flat = logs - np.log(kernel.sum(axis=1))
+    shares = kernel / kernel.sum(axis=1, keepdims=True)
+    w = flat @ shares / shares.sum(axis=0)
+    stiffness = bends.T @ bends * ACCURACY**2
+
+    def misses(w: Array) -> tuple[Array, Array, float]:
+        terms = kernel * np.exp(w - w.max())
+        sums = terms.sum(axis=1) + TINY
+        miss = np.log(sums) + w.max() - logs
+        return miss, terms / sums[:, None], float(miss @ miss + w @ stiffness @ w)
+
+    (miss, jacobian, value), damping = misses(w), 1.0
+    for _ in range(MOST_STEPS):
+        matrix = jacobian.T @ jacobian + stiffness + damping * ACCURACY * np.eye(count)
+        step = np.linalg.solve(matrix, -(miss @ jacobian + stiffness @ w))
+        trial = misses(w + step / max(abs(step).max() / LONGEST_STEP, 1))
+        if trial[2] >= value:
+            damping *= RATIO**2
+            continue
+        w, gain = w + step / max(abs(step).max() / LONGEST_STEP, 1), 1 - trial[2] / value
+        (miss, jacobian, value), damping = trial, damping / RATIO
+        if gain < SETTLED and damping < ACCURACY:
+            break
+    return np.exp(w)

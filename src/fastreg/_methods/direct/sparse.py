@@ -1,0 +1,188 @@
+"""Least squares by a sparse factorization of [W A; lam L], one for each lam.
+
+Minimizes ||W (A x - b)||^2 + lam^2 ||L (x - prior)||^2. A narrow band is reduced by Givens
+rotations (George and Heath, 1980), which keep their digits at a lam whose square would lose them.
+Any other pattern gets SuperLU's factors of the normal equations, and the check's own steps then
+refine x. A rule sees the spectrum that the factorizations at a ladder of lam imply.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from fastreg._checks import Array
+from fastreg._core import banded
+from fastreg._maps.maps import Map
+from fastreg._maps.rows import TINY, norm
+from fastreg._methods.direct.ladder import Ladder, Rung
+from fastreg._methods.job import Check, Job, Outcome
+from fastreg._methods.witness import Factors, Point
+from fastreg._problem.model import white_noise
+from fastreg._problem.problem import Problem
+from fastreg._problem.standard_form import require_seen_constants
+from fastreg._rules.selectors import Selector
+
+CORRECTIONS, MET = 4, 1e-5  # solves at a rule's answer, of which each gains two digits
+SOLVED = "Solved directly."
+CAPPED = "The rule asks for more smoothing than double precision can give, so lam was capped."
+
+
+class SparseFactors(Factors):
+    """`inverse` solves with the Hessian, whose largest eigenvalue is about size^2."""
+
+    def __init__(
+        self, inverse: Callable[[Array], Array], n: int, size: float, power: float
+    ) -> None:
+        self.inverse, self.n, self.size, self.power = inverse, n, size, power
+
+    @functools.cached_property
+    def condition(self) -> float:  # type: ignore[override]
+        """Two steps of inverse iteration find the softest direction to a small factor."""
+        first = self.inverse(white_noise(1, self.n)[0])
+        growth = norm(self.inverse(first / norm(first)))
+        return (self.size * math.sqrt(growth)) ** self.power if growth < math.inf else math.inf
+
+    def step(self, point: Point) -> Array:
+        gradient = point.gradient
+        if gradient.dtype.kind == "c":
+            return -self.inverse(gradient.real) - 1j * self.inverse(gradient.imag)
+        return -self.inverse(gradient)
+
+    def gain(self, point: Point) -> tuple[float, Array]:
+        step = self.step(point)
+        return math.sqrt(abs(np.vdot(step, point.gradient))), step
+
+
+class Pencil:
+    """A and L, each over its largest entry. Within the class, lam is in those units too."""
+
+    reach: float  # the lam up to which x keeps four digits
+
+    def __init__(self, problem: Problem) -> None:
+        model = problem.model
+        self.A, self.L = _stored(model.bare), _stored(problem.penalty)
+        gain = np.ones(self.A.shape[0]) if model.gain is None else model.gain[0]
+        self.unit = float(abs(self.A.data).max()) * float(gain.max())
+        self.gain, self.stiffness, self.n = gain / self.unit, float(abs(self.L.data).max()), model.n
+        self.lam_unit = self.unit / self.stiffness
+
+    def factor(
+        self, lam: float, rhs: Array
+    ) -> tuple[Callable[[Array], Array], Array, Array, float]:
+        """The Hessian's inverse, x and the objective for each real row of rhs, and log det."""
+        raise NotImplementedError
+
+    def solve(self, lam: float, rhs: Array) -> tuple[SparseFactors, Rung]:
+        """The same in the caller's units, for one right-hand side."""
+        size, scaled = norm(rhs) or 1.0, lam / self.lam_unit
+        parts = np.array([rhs.real, rhs.imag] if rhs.dtype.kind == "c" else [rhs], float) / size
+        with np.errstate(all="ignore"):  # a singular matrix fails its check
+            inverse, x, values, logdet = self.factor(scaled, parts)
+            x = (x[0] + 1j * x[1] if len(x) == 2 else x[0]) * (size / self.unit)
+        power, unit = 1 if isinstance(self, Band) else 2, self.unit
+        factors = SparseFactors(
+            lambda g: inverse(g / unit) / unit, self.n, unit * max(scaled, 1), power
+        )
+        misfit = norm(self.A @ (x * (self.unit / size)) * self.gain - rhs / size) ** 2
+        return factors, Rung(x, float(values.sum()), misfit, logdet)
+
+    def rung(self, rhs: Array, lam: float) -> Rung:
+        return self.solve(lam, rhs)[1]
+
+
+class Band(Pencil):
+    reach = 1e11
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.stack = scipy.sparse.vstack([self.A, self.L], "csr", float)
+        self.first, self.width = banded.row_extents(self.stack.indices, self.stack.indptr)
+        self.order = np.argsort(self.first, kind="stable")
+
+    def factor(
+        self, lam: float, rhs: Array
+    ) -> tuple[Callable[[Array], Array], Array, Array, float]:
+        stack, width, left = self.stack, self.width, np.zeros(len(rhs))
+        scales = np.append(self.gain, np.full(self.L.shape[0], lam / self.stiffness))
+        band, columns = np.zeros((self.n, width + len(rhs))), np.ascontiguousarray(rhs.T)
+        banded.least_squares(
+            stack.data,
+            stack.indices,
+            stack.indptr,
+            self.first,
+            self.order,
+            scales,
+            columns,
+            band,
+            left,
+        )
+        band[:, 0] += TINY  # so that LAPACK divides even by a zero pivot, and the check sees that
+
+        def triangular(vector: Array, transposed: int) -> Array:
+            return scipy.linalg.blas.dtbsv(width - 1, band.T, vector, lower=1, trans=transposed)
+
+        x = np.array([triangular(top, 1) for top in band[:, width:].T])
+        return (
+            lambda g: triangular(triangular(g, 0), 1),
+            x,
+            left,
+            2 * float(np.log(band[:, 0]).sum()),
+        )
+
+
+class Normal(Pencil):
+    reach = 1e5
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.A, self.L = scipy.sparse.diags_array(self.gain) @ self.A, self.L / self.stiffness
+        self.gain = np.ones(len(self.gain))
+        self.grams = [(part.T @ part).tocsc() for part in (self.A, self.L)]
+
+    def factor(
+        self, lam: float, rhs: Array
+    ) -> tuple[Callable[[Array], Array], Array, Array, float]:
+        matrix, symmetric = self.grams[0] + lam * lam * self.grams[1], {"SymmetricMode": True}
+        try:
+            lu = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", 0, options=symmetric)
+        except RuntimeError:  # it is exactly singular
+            return lambda g: g * np.inf, np.full((len(rhs), self.n), np.inf), np.zeros(1), -math.inf
+        x = np.array([lu.solve(row @ self.A) for row in rhs])
+        values = [
+            norm(self.A @ z - row) ** 2 + (lam * norm(self.L @ z)) ** 2 for z, row in zip(x, rhs)
+        ]
+        return lu.solve, x, np.array(values), float(np.log(abs(lu.U.diagonal())).sum())
+
+
+def _stored(linear: Map) -> scipy.sparse.csr_array:
+    return linear.matrix if getattr(linear.matrix, "format", "") == "csr" else linear.csr()
+
+
+def sparse(job: Job, check: Check, kind: type[Pencil]) -> list[Outcome]:
+    require_seen_constants(job.problem)
+    pencil = kind(job.problem)
+    return [_solve(job.problem, c, selector, pencil) for c, selector in enumerate(job.selectors)]
+
+
+def _solve(problem: Problem, c: int, selector: Selector, pencil: Pencil) -> Outcome:
+    rhs, most, gain = problem.rhs[c], pencil.lam_unit * pencil.reach, 1.0
+    ladder = Ladder(problem, c, functools.partial(pencil.rung, rhs), pencil.lam_unit, most)
+    for _ in range(CORRECTIONS):
+        lam, choice = selector.select(functools.partial(ladder.view, gain))
+        capped = choice is not None and lam > most and not ladder.is_complete
+        lam = lam if choice is None else min(max(lam, ladder.least), most)
+        factors, rung = pencil.solve(lam, rhs)
+        if selector.rule is None or not selector.rule.needs_noise:
+            break
+        # A rule that aims at a residual is shown the true one at its answer, and asked again.
+        off = math.sqrt(rung.misfit) * norm(rhs) / (ladder.view(gain).residual_norm(lam) or TINY)
+        if not MET < abs(off - 1) < 1:
+            break
+        gain *= off
+    return Outcome(rung.x, lam, factors, choice=choice, note=CAPPED if capped else SOLVED)

@@ -1,0 +1,70 @@
+"""Rough times, in seconds on two cores, by which the plan weighs one method against another.
+
+Only their ratios matter. How many steps a Krylov method needs cannot be known beforehand, so where
+it seems the quicker it gets as many as the factorization would cost, and that follows if they run
+out. The whole then takes at most about twice as long as the better of the two.
+"""
+
+from __future__ import annotations
+
+from fastreg._methods.job import Job
+from fastreg._plan.limits import probes_for
+from fastreg._problem.problem import Problem
+
+SVD, GSVD = 4e-10, 8e-10  # for each of rows * columns * the lesser of the two
+# A Krylov step has an overhead, and for each vector a cost for each entry of A and each unknown.
+STEP, ENTRY, UNKNOWN = 5e-5, 7e-10, 2e-8
+OPERATOR_ENTRIES = 50  # for each row and column of a user's operator, which are a guess
+TYPICAL_STEPS, STEPS_WITH_L, RULE = 150, 2.5, 0.05  # the second is a factor; the third the looks
+ROTATION, ROTATED = 1.2e-8, 1e-9  # for each rotation of a banded row, and each entry in it
+DISSECTION = 6e-8  # for each n^1.5 of a sparse LU on a 2-D mesh
+FACTORED = 1e-9  # for each n^2 (m + n) of a whole solve by factored Newton steps
+RUNGS = 18  # factorizations that a rule typically takes
+
+
+def product(problem: Problem) -> float:
+    A = problem.model.bare
+    return ENTRY * (OPERATOR_ENTRIES * sum(A.shape) if A.entries is None else A.entries)
+
+
+def step(job: Job) -> float:
+    model, rule = job.problem.model, job.selectors[0].rule
+    probes = probes_for(model.m) if rule is not None and rule.needs_traces else 0
+    return STEP + (job.problem.count + probes / 2) * (product(job.problem) + UNKNOWN * model.n)
+
+
+def steps(job: Job) -> float:
+    count = TYPICAL_STEPS * (1 if job.problem.L is None else STEPS_WITH_L)
+    return count * step(job) + RULE * job.problem.count * (job.selectors[0].rule is not None)
+
+
+def dense(problem: Problem) -> float:
+    (m, n), general = (
+        problem.model.bare.shape,
+        problem.L is not None or problem.covariance is not None,
+    )
+    rows = m + n * general
+    return rows * n * min(rows, n) * (GSVD if general else SVD)
+
+
+def banded(job: Job, width: float) -> float:
+    problem = job.problem
+    rows = problem.model.length + problem.penalty.shape[0]
+    count = problem.count * (1 if job.selectors[0].rule is None else RUNGS)
+    return count * rows * width * (ROTATION + ROTATED * width / 2)
+
+
+def meshed(job: Job) -> float:
+    count = job.problem.count * (1 if job.selectors[0].rule is None else RUNGS)
+    return count * DISSECTION * job.problem.model.n**1.5
+
+
+def sweep(problem: Problem) -> float:
+    """One product, with the rest of a convex method's step. All ranks get the same."""
+    return max(problem.model.rows.gather(STEP + product(problem)))
+
+
+def rescue(problem: Problem) -> float:
+    """A convex method with a dense factorization at each step."""
+    m, n = problem.model.m, problem.model.n
+    return FACTORED * n * n * (m + n)

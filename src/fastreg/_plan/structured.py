@@ -1,0 +1,79 @@
+"""Routes for least squares whose structure gives a direct solve at any size."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fastreg._maps.bases import Basis, Cosines
+from fastreg._methods.direct.sparse import Band, Normal, sparse
+from fastreg._methods.direct.transformed import Diagonal, transformed
+from fastreg._methods.job import Job
+from fastreg._plan import limits
+from fastreg._plan.route import Planner, Route, no_sturdier, standard_for
+from fastreg._problem.problem import Problem
+from fastreg._problem.standard_form import shares_constants
+from fastreg._records.result import Plan
+
+Sturdier = Callable[[Job], Planner | None]
+
+
+def basis_of(problem: Problem) -> Basis | None:
+    """The SVD of A, if its structure gives one and all data have the same weight."""
+    model, grid = problem.model, problem.grid
+    if model.W is not None or model.lift is not None or model.rows.split:
+        return None
+    if model.gain is not None and np.ptp(model.gain):
+        return None
+    if model.samples_x and grid is not None and len(grid) > 1 and math.prod(grid) == model.n:
+        return Cosines(grid, np.ones(model.n))
+    return model.bare.basis(model.dtype.kind != "c", limits.MOST_FACTOR_WORK)
+
+
+def diagonal_form(problem: Problem) -> Diagonal | None:
+    basis = None if problem.covariance is not None else basis_of(problem)
+    return None if basis is None else Diagonal.of(problem, basis)
+
+
+def transformed_route(job: Job, diagonal: Diagonal, sturdier: Sturdier = no_sturdier) -> Route:
+    plan = Plan("fast transforms", "The structure of A gives its SVD, and so every filter exactly.")
+    run = functools.partial(transformed, diagonal=diagonal)
+    return Route(plan, job, run, standard_for(job), sturdier)
+
+
+def band_width(job: Job) -> float:
+    """That of A and L together, if a sparse factorization can take the job; else infinity."""
+    problem, model = job.problem, job.problem.model
+    maps = (model.bare, problem.penalty)
+    if job.selectors[0].lam == 0 or model.W or model.rows.split:
+        return math.inf
+    if problem.covariance is not None or not all(part.entries for part in maps):
+        return math.inf
+    if problem.shares and shares_constants(problem):
+        return math.inf
+    if any(
+        part.matrix is not None and (part.is_array or part.matrix.dtype.kind == "c")
+        for part in maps
+    ):
+        return math.inf
+    return max(part.row_span for part in maps)
+
+
+def is_mesh(job: Job, width: float) -> bool:
+    """Whether the normal equations are those of a 2-D mesh, whose factors stay small."""
+    problem, n = job.problem, job.problem.model.n
+    parts = (problem.model.bare, problem.penalty)
+    short = all((part.entries or 0) <= limits.MESH_ROW * part.shape[0] for part in parts)
+    return short and n <= limits.MOST_MESH and width <= limits.MESH_SPAN * math.sqrt(n)
+
+
+def sparse_route(job: Job, banded: bool, sturdier: Sturdier = no_sturdier) -> Route:
+    plan = Plan("sparse LU", "A and L link only neighbours on a mesh, so their factors are small.")
+    if banded:
+        plan = Plan("banded QR", "The rows of A and L are so narrow that a factorization is cheap.")
+    job = job._replace(problem=job.problem.widened())
+    run = functools.partial(sparse, kind=Band if banded else Normal)
+    return Route(plan, job, run, standard_for(job), sturdier)
