@@ -56,6 +56,7 @@ ENOUGH_PROBES = ((1024, 7), (2048, 3), (math.inf, 1))  # once the traces are see
 # Without reorthogonalization, LSQR may need many times the rank in steps.
 STEPS_FOR_EACH_RANK, SPARE_STEPS, MOST_STEPS, MOST_RULE_STEPS = 20, 100, 20_000, 2_000
 MOST_POLE_STEPS = 5_000  # of all the solves of a rational Krylov space
+MOST_RECYCLED = 150  # directions, beyond which their own algebra outweighs an operator's products
 FEWEST_GMRES_STEPS, MOST_GMRES_STEPS = 20, 1_000  # each stores a vector
 
 # Unknowns up to which a factorization for every step beats products: for bounds, and otherwise.

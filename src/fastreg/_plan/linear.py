@@ -276,10 +276,11 @@ def _lsqr(job: Job, budget: int = limits.MOST_STEPS) -> Route:
     run: Method
     enough = probes_for(model.m, limits.ENOUGH_PROBES)
     if hybrid and unfactored:
-        plan, run = (
-            RATIONAL,
-            functools.partial(rational, tuning=tuning._replace(probes=min(tuning.probes, enough))),
-        )
+        probes = min(tuning.probes, enough)
+        vector = 4 * 8 * (1 + probes) * (model.n + model.m)  # with room to double, and a copy
+        room = min(limits.MOST_RECYCLED, int(job.settings.basis_memory / vector))
+        tuning = tuning._replace(probes=probes, recycled=room * tuning.dear)
+        plan, run = RATIONAL, functools.partial(rational, tuning=tuning)
     elif stacked:
         plan, run = STACKED if unfactored else WARM, functools.partial(stacked_lsqr, tuning=tuning)
     else:

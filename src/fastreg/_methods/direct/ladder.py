@@ -6,9 +6,9 @@ With p the energy of the data and n the number of singular values at each s,
     J(lam) = rest + sum of p g,    R(lam) = rest + sum of p g^2,    g = lam^2 / (s^2 + lam^2),
     D(lam) = constant + sum of n log(s^2 + lam^2) + (unseen directions) log(lam^2).
 
-Their differences from rung to rung each see a band of s. The smoothest positive p and n that give
+Their differences from rung to rung each see a band of s. The flattest positive p and n that give
 those differences stand in for the true ones. No random probes are needed. Between the rungs the
-residual norm is typically right to 0.02 %, and to 2 % beside a sharp peak of p.
+residual norm is right to about 0.1 %.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ import numpy as np
 
 from fastreg._checks import Array
 from fastreg._maps.rows import TINY, norm
+from fastreg._methods.direct.entropy import flattest, rises
 from fastreg._problem.problem import Problem
 from fastreg._rules.view import View
 
@@ -31,9 +32,6 @@ LOWEST = 1e-6  # of the first rung: no noise is so small that less damping would
 # The ladder ends above where a rung removes less than the first number of parameters, and below
 # where one adds less than the second share of them.
 LAST_PARAMETERS, LAST_SHARE = 0.02, 2e-3
-ACCURACY = 1e-4  # of the fit, against a second difference of one in the logarithms
-MOST_STEPS, LONGEST_STEP, SETTLED = 60, 2.0, 1e-3  # of Gauss-Newton on those logarithms
-FAINTEST = 1e-14  # of the largest difference, which rounding allows
 
 
 class Rung(NamedTuple):
@@ -99,13 +97,11 @@ class Ladder:
         ratios, self.least = (s / lams[:, None]) ** 2, self.first * lams[0]
         means = -np.diff(np.log1p(ratios), axis=0) / math.log(RATIO**2)  # of the filters
         traces = np.array([self.parameters(k) for k in ks[:-1]])
-        counts = _smoothest(-np.diff(means, axis=0), -np.diff(traces))
-        changes = -np.diff(ratios / (1 + ratios), axis=0)
-        kernel = np.vstack([changes, changes * (1 / (1 + ratios[1:]) + 1 / (1 + ratios[:-1]))])
-        rises = np.append(np.diff(values), np.diff(misfits))
-        power = counts * _smoothest(kernel * counts, rises) * rises.any()
+        counts = flattest(-np.diff(means, axis=0), -np.diff(traces))
+        kernel, seen = rises(s, lams), np.append(np.diff(values), np.diff(misfits))
+        power = counts * flattest(kernel * counts, seen) * seen.any()
         rest = max(misfits[0] - power @ (1 + ratios[0]) ** -2, 0)
-        shares = changes**2 * (power / s**2) + TINY
+        shares = kernel[: len(traces)] ** 2 * (power / s**2) + TINY
         centres = np.exp(shares @ np.log(s) / shares.sum(axis=1)) * self.first
         lengths = centres, np.array([self.lengths[k] for k in ks[:-1]])
         free = max(round(traces[-1] - means[-1] @ counts), 0)
@@ -132,34 +128,3 @@ class Ladder:
             residuals=residuals,
             noiseless=problem.noiseless(self.c) if problem.model.m > problem.model.n else 0,
         )
-
-
-def _smoothest(kernel: Array, targets: Array) -> Array:
-    """The positive w with kernel @ w = targets whose logarithm bends least."""
-    count = kernel.shape[1]
-    logs = np.log(np.maximum(targets, FAINTEST * targets.max() + TINY))
-    bends = np.vstack([np.diff(np.eye(count), order, axis=0) / order for order in (1, 2)])
-    flat = logs - np.log(kernel.sum(axis=1))
-    shares = kernel / kernel.sum(axis=1, keepdims=True)
-    w = flat @ shares / shares.sum(axis=0)
-    stiffness = bends.T @ bends * ACCURACY**2
-
-    def misses(w: Array) -> tuple[Array, Array, float]:
-        terms = kernel * np.exp(w - w.max())
-        sums = terms.sum(axis=1) + TINY
-        miss = np.log(sums) + w.max() - logs
-        return miss, terms / sums[:, None], float(miss @ miss + w @ stiffness @ w)
-
-    (miss, jacobian, value), damping = misses(w), 1.0
-    for _ in range(MOST_STEPS):
-        matrix = jacobian.T @ jacobian + stiffness + damping * ACCURACY * np.eye(count)
-        step = np.linalg.solve(matrix, -(miss @ jacobian + stiffness @ w))
-        trial = misses(w + step / max(abs(step).max() / LONGEST_STEP, 1))
-        if trial[2] >= value:
-            damping *= RATIO**2
-            continue
-        w, gain = w + step / max(abs(step).max() / LONGEST_STEP, 1), 1 - trial[2] / value
-        (miss, jacobian, value), damping = trial, damping / RATIO
-        if gain < SETTLED and damping < ACCURACY:
-            break
-    return np.exp(w)

@@ -47,6 +47,7 @@ class Tuning(NamedTuple):
     adapts: bool = False  # whether a steep spectrum is to turn reorthogonalization on
     dear: bool = False  # whether products cost enough to store a basis that spares a second pass
     enough_probes: int | None = None  # that go on once the traces are seen to be large
+    recycled: int = 0  # directions that a space for many lam may keep
 
 
 class Process:

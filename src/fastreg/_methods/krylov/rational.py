@@ -13,22 +13,22 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from fastreg import _checks as checks
 from fastreg._checks import Array
-from fastreg._core.gram_schmidt import orthogonalize
-from fastreg._maps.rows import SERIAL, norm, norms, triangle
+from fastreg._maps.rows import SERIAL, norm, norms
 from fastreg._methods.job import Check, Ending, Goal, Job, Outcome
 from fastreg._methods.krylov.bidiagonal import Bidiagonal
-from fastreg._methods.krylov.density import density, projected_quadrature
+from fastreg._methods.krylov.density import density
 from fastreg._methods.krylov.hybrid import has_settled
-from fastreg._methods.krylov.process import MOVE, RESIDUAL, Process, Tuning
+from fastreg._methods.krylov.process import MOVE, RESIDUAL, Tuning
+from fastreg._methods.krylov.space import Space
 from fastreg._methods.krylov.system import Stacked
 from fastreg._methods.witness import Claim, Ritz
 from fastreg._problem.model import white_noise
-from fastreg._problem.problem import Problem
 from fastreg._problem.standard_form import ignores_constants, require_seen_constants
 from fastreg._records.choice import Choice, History
 from fastreg._rules.selectors import choose
@@ -39,11 +39,12 @@ MOST_POLES = 24  # which span eleven decades
 # How far inside the lowest and the highest pole lam must lie, in steps of RATIO, for the space to
 # hold the rule's curve on both sides of it.
 ABOVE_LOWEST, BELOW_HIGHEST = 0.5, 0.7
+FAR_ENOUGH = 0.8  # the same steps below lam for a new pole, so that lam may move a little
 FIRST_RISES = 2  # poles that are tried above the centre while the rule has no answer
 WINDOW, WINDOW_SHARE = 8, 0.25  # the steps, and the share of all, over which progress is judged
+LOOK = 4  # steps from one such judgement to the next
 NO_PROGRESS = 1e-3  # the relative fall of the residual there at which a pole is good enough
 SNAPSHOTS = (WINDOW, 4 * WINDOW)  # early iterates, which resemble the solutions at larger lam
-NOTHING_NEW = 100  # rounding units
 
 
 def rational(job: Job, check: Check, tuning: Tuning) -> list[Outcome]:
@@ -53,43 +54,6 @@ def rational(job: Job, check: Check, tuning: Tuning) -> list[Outcome]:
         search.run(Goal(tuning.aim, functools.partial(check, c)))
         for c, search in enumerate(searches)
     ]
-
-
-class Space:
-    """An orthonormal basis for the solutions of one right-hand side, with its images."""
-
-    def __init__(self, problem: Problem, rhs: Array) -> None:
-        model = self.model = problem.model
-        self.penalty, self.rhs, self.size = problem.penalty, rhs, model.rows.norm(rhs) or 1.0
-        wide = np.result_type(model.dtype, float)
-        self.basis, self.images = np.zeros((0, model.n), wide), np.zeros((0, len(rhs)), wide)
-
-    def extend(self, vectors: list[Array]) -> Array:
-        """Add what is new in the vectors to the basis, and return that."""
-        known = len(self.basis)
-        for vector in vectors:
-            fresh = vector.astype(self.basis.dtype)
-            if len(self.basis):
-                orthogonalize(self.basis, self.basis, len(self.basis), fresh)
-            if norm(fresh) > NOTHING_NEW * self.model.epsilon * norm(vector):
-                self.basis = np.vstack([self.basis, fresh / norm(fresh)])
-        return self.basis[known:]
-
-    def project(self, fresh_images: Array) -> None:
-        self.images = np.vstack([self.images, fresh_images])
-        R = self.model.rows.triangle(np.vstack([self.images, self.rhs / self.size]))
-        penalty = triangle(self.penalty.forward(self.basis).T.astype(R.dtype))
-        self.small = R[:, -1]
-        self.parts, self.rule = projected_quadrature(R[:, :-1], penalty, self.small, 0.0)
-
-    def coefficients(self, lam: float) -> Array:
-        beta = self.small @ self.parts.U.conj()
-        return self.size * self.parts.solve(self.small, beta, self.parts.tikhonov_filters(lam))
-
-    def solution(self, lam: float) -> Array:
-        if not len(self.basis):
-            return np.zeros(self.model.n)
-        return self.coefficients(lam) @ self.basis
 
 
 class Search:
@@ -121,6 +85,8 @@ class Search:
 
         Returns the estimate of the error that was compared with the aim.
         """
+        if (recycled := self.recycle(lam, spaces, aim)) is not None:
+            return recycled
         model, count = self.model, len(spaces)
         rhs = np.array([space.rhs for space in spaces])
         x = np.array([space.solution(lam) for space in spaces], model.dtype)
@@ -131,8 +97,15 @@ class Search:
         while not self.interrupted and not all(map(process.exhausted, range(count))):
             process.advance(1)
             x = system.shifted(process.iterates([len(process.record(c)) - 1 for c in range(count)]))
-            self.report(system, x[:1], process.record(0)[-1] * process.sizes[0])
-            if aim is None and _has_levelled(process):
+            latest, size = (
+                process.record(0)[-1] * process.sizes[0],
+                self.problem.solution_norm(x[0]),
+            )
+            misfit = float(system.misfit_norms(0, latest[RESIDUAL], np.array(size)))
+            self.report(lam, x[:1], misfit, size, latest[MOVE])
+            if aim is None and _has_levelled(
+                [process.record(c)[:, RESIDUAL] for c in range(count)]
+            ):
                 break
             if aim is not None and process.steps >= WINDOW:
                 error = process.error(0, aim, functools.partial(norm, x[0]))
@@ -141,18 +114,59 @@ class Search:
             if process.steps in SNAPSHOTS:
                 kept.append(x)
         self.softest[lam] = min(process.softest(0, 0.0), self.softest.get(lam, math.inf))
-        fresh = [space.extend([it[c] for it in (x, *kept)]) for c, space in enumerate(spaces)]
-        images = np.split(model.forward(np.vstack(fresh)), np.cumsum(list(map(len, fresh))))
-        for space, part in zip(spaces, images):
-            space.project(part)
+        self.extend(spaces, [[it[c] for it in (x, *kept)] for c in range(count)])
+        for space in spaces:
+            space.project()
         return 0.0 if process.exhausted(0) else error
 
-    def report(self, system: Stacked, x: Array, latest: Array) -> None:
-        size = np.array(self.problem.solution_norm(x[0]))
-        residual = system.misfit_norms(0, latest[RESIDUAL], size)
-        self.record.append((float(residual), float(size), latest[MOVE]))
-        step, lam, both = len(self.record), system.lam[:1], np.array([[residual, size]])
-        self.monitor.report(lambda: self.problem.state(step, lam, both, lambda: x))
+    def extend(self, spaces: list[Space], vectors: list[list[Array]]) -> bool:
+        """Say whether anything was new."""
+        fresh = [space.extend(own) for space, own in zip(spaces, vectors)]
+        images = np.split(self.model.forward(np.vstack(fresh)), np.cumsum(list(map(len, fresh))))
+        for space, part in zip(spaces, images):
+            space.add_images(part)
+        return any(map(len, fresh))
+
+    def recycle(self, lam: float, spaces: list[Space], aim: float | None) -> float | None:
+        """The same by adding gradients, as long as there is room for them; None beyond that."""
+        problem, values, xs, error = self.problem, list[Array](), list[Array](), None
+        while not self.interrupted and spaces[0].count < self.tuning.recycled:
+            x, residuals = map(np.array, zip(*(space.best(lam, self.centre) for space in spaces)))
+            norms = (
+                self.model.rows.norms(residuals),
+                np.array([problem.solution_norm(z) for z in x]),
+            )
+            values.append(np.hypot(norms[0], lam * norms[1]))
+            xs, size = [*xs[-WINDOW:], x[0]], spaces[0].size
+            if len(xs) > 1:
+                self.report(
+                    lam,
+                    x[:1] * size,
+                    *(size * v for v in (norms[0][0], norms[1][0], norm(x[0] - xs[-2]))),
+                )
+            if aim is None and _has_levelled(np.transpose(values)):
+                error = 0.0
+                break
+            if (
+                aim is not None
+                and len(xs) > WINDOW
+                and (moved := norm(x[0] - xs[0]) / (norm(x[0]) or 1)) <= aim
+            ):
+                error = moved
+                break
+            gradients = self.model.adjoint(residuals) + [problem.stiffness(z, lam) for z in x]
+            if not self.extend(spaces, [[gradient] for gradient in gradients]):
+                error = 0.0
+                break
+        for space in spaces if values else ():
+            space.project()
+            self.softest[lam] = min(space.softest(lam), self.softest.get(lam, math.inf))
+        return error
+
+    def report(self, lam: float, x: Array, residual: float, size: float, move: float) -> None:
+        self.record.append((residual, size, move))
+        step, both = len(self.record), np.array([[residual, size]])
+        self.monitor.report(lambda: self.problem.state(step, [lam], both, lambda: x))
 
     def view(self, floor: float) -> View:
         data, *probes = self.spaces
@@ -162,15 +176,14 @@ class Search:
             fits = np.array([data.coefficients(lam) for lam in lams]) @ data.images
             return (fits - data.rhs)[:, model.weighted]
 
+        rule, rules = data.rule, [probe.rule for probe in probes]
         return View(
-            data.rule.s,
-            data.rule.beta * data.size,
-            data.rule.rest * data.size,
+            rule.s,
+            rule.beta * data.size,
+            rule.rest * data.size,
             model.m,
             noise_norm=self.problem.noise(0),
-            density=density(data.rule, [probe.rule for probe in probes], model.m)
-            if probes
-            else None,
+            density=density(rule, rules, model.m) if probes else None,
             floor=floor,
             lengths=lambda: (parts.s, norms(parts.X.T)),
             has_null=self.has_null,
@@ -181,7 +194,7 @@ class Search:
     def run(self, goal: Goal[Outcome]) -> Outcome:
         rule = self.job.selectors[0].rule
         assert rule is not None
-        low = high = pole = 0
+        low = high = pole = 0.0
         for _ in range(MOST_POLES):
             self.solve(self.centre * RATIO**pole, self.spaces)
             if not all(len(space.basis) for space in self.spaces):  # no data, or no steps
@@ -197,7 +210,7 @@ class Search:
             if place > high - BELOW_HIGHEST:
                 pole = high = high + 1
             else:
-                pole = low = low - 1
+                pole = low = max(low - 1, place - FAR_ENOUGH)  # since the lowest takes longest
 
         choice, settled = choose(rule, self.view(floor)), False
         for misses in range(MOST_POLES):
@@ -230,10 +243,11 @@ class Search:
         )
 
 
-def _has_levelled(process: Process) -> bool:
+def _has_levelled(histories: Sequence[Array] | Array) -> bool:
     """Whether all residuals have stopped falling. Slow solves creep, so the window grows."""
-    if process.steps % WINDOW:
+    steps = max(map(len, histories)) - 1
+    if steps % LOOK:
         return False
-    span = max(WINDOW, int(WINDOW_SHARE * process.steps))
-    recent = (process.record(c)[-span - 1 :, RESIDUAL] for c in range(process.count))
-    return all(norms[-1] >= (1 - NO_PROGRESS) * norms[0] for norms in recent)
+    span = max(WINDOW, int(WINDOW_SHARE * steps))
+    recent = (history[-span - 1 :] for history in histories)
+    return steps >= WINDOW and all(norms[-1] >= (1 - NO_PROGRESS) * norms[0] for norms in recent)
