@@ -178,11 +178,11 @@ def predict(name: str, A: Any, b: np.ndarray, fit: np.ndarray, **keywords: Any) 
 def real(rng: np.random.Generator, _: int, data: Path | None) -> None:
     """The prediction of left-out measurements."""
     import crosshole
-    import ct_scan
+    import tooth as scan
     import gravity_survey
 
     if path := data_file(data, "ct_tooth/tooth.npz"):
-        A, b, angle = ct_scan.load(path)
+        A, b, angle = scan.load(path)
         predict("tooth, every second angle", A, b, angle % 2 == 0)
     if path := data_file(data, "crosshole_arrenaes/AM13_data.mat"):
         A, b, stated = crosshole.load(path)

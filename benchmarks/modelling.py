@@ -64,11 +64,11 @@ def colour(_: Path | None) -> None:
 
 
 def tooth(folder: Path | None) -> None:
-    import ct_scan
+    import tooth as scan
 
     if not (path := data_file(folder, "ct_tooth/tooth.npz")):
         return
-    A, b, angle = ct_scan.load(path)
+    A, b, angle = scan.load(path)
     fit = angle % 9 == 0
     for penalty in ("auto", fr.penalties.Variation(), fr.penalties.Norm()):
         start = time.perf_counter()

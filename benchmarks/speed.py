@@ -45,14 +45,16 @@ def noisy_tomo(size: int) -> tuple[sp.csr_array, np.ndarray]:
 
 
 def rays(data: Path | None) -> None:
-    import ct_scan
+    import tooth
 
     cases = {"tomo(256)": lambda: noisy_tomo(256)}
     if path := data_file(data, "ct_tooth/tooth.npz"):
-        cases["tooth"] = lambda: ct_scan.load(path)[:2]
+        cases["tooth"] = lambda: tooth.load(path)[:2]
 
     def beam() -> tuple[sp.csr_array, np.ndarray]:
-        A = ct_scan.parallel_beam(np.arange(0, 180, 2.0), np.arange(512) - 255.5, 512)
+        A = fr.operators.ray_matrix(
+            *tooth.parallel_rays(np.arange(90) * np.pi / 90, np.arange(512) - 255.5, 512)
+        )
         return A, fr.problems.add_noise(A @ fr.problems.blur(512).x, 0.01)
 
     cases["512 x 512 parallel beam, 90 angles"] = beam

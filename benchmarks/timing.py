@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path.append(str(ROOT / "examples"))
+sys.path += [str(ROOT / "examples"), str(ROOT / "tests")]
 
 
 def alternate(runs: dict[str, Callable[[], Any]], repeats: int = 5) -> dict[str, float]:

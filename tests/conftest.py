@@ -28,3 +28,12 @@ def data_file():
         return DATA / name
 
     return find
+
+
+@pytest.fixture(params=["portable", "avx2", "avx512"])
+def simd(request, monkeypatch):
+    from fastreg._core import threads
+
+    if request.param_index > threads.SIMD:
+        pytest.skip(f"no {request.param} here")
+    monkeypatch.setattr(threads, "SIMD", request.param_index)

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from support import DTYPES, FORMS, error, random
 
 import fastreg as fr
-from fastreg._core import banded, gram_schmidt, lsqr, reweight, variation, vectors, windows
+from fastreg._core import banded, gram_schmidt, lsqr, reweight, variation, vectors
+from fastreg._maps import matrices, rounds
 from fastreg._maps.grid import CosineFactor, GridGradient
 from fastreg._maps.intake import as_map
 
@@ -64,19 +65,42 @@ def test_scattered_sweep():
 
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("avx2", sorted({False, windows.AVX2}))
-def test_packed_sweep(avx2, dtype, index, monkeypatch):
-    monkeypatch.setattr(windows, "AVX2", avx2)
+@pytest.mark.usefixtures("simd")
+def test_packed_sweep(dtype, index):
     rng = np.random.default_rng(0)
     starts, ends = rng.uniform(-40, 130, (2, 9000, 2))
     A = fr.operators.ray_matrix(starts, ends, [np.arange(84), np.arange(98)]).astype(dtype)
     A.indices[A.indptr[7] : A.indptr[50]] = A.indices[A.indptr[7] : A.indptr[50]][::-1] // 2
     A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
     linear = as_map("A", A)
-    linear.expect(1000)
+    linear.expect(100)
     assert linear.packed.values.nbytes + linear.packed.starts.nbytes < A.nnz * (A.data.itemsize + 4)
     for count in (1, 2, 15):
         check_sweep(linear, A, count, rng)
+
+
+@pytest.mark.usefixtures("simd")
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("grid", [(83, 97), (41, 90, 75)])
+def test_tiled_sweep(grid, dtype):
+    rng = np.random.default_rng(0)
+    starts, ends = rng.uniform(-40, 130, (2, 9000, len(grid)))
+    A = fr.operators.ray_matrix(starts, ends, [np.arange(n + 1) for n in grid]).astype(dtype)
+    A.indices[A.indptr[7] : A.indptr[50]] = A.indices[A.indptr[7] : A.indptr[50]][::-1] // 2
+    linear = as_map("A", A)
+    linear.expect(1000)
+    for count in (1, 2, 5, 37):
+        check_sweep(linear, A, count, rng)
+    assert linear.tiled[len(grid) == 2] is not None
+
+
+@pytest.mark.parametrize("form", ["array", "fortran", "csr", "csc"])
+def test_sweep_in_rounds(form, monkeypatch):
+    monkeypatch.setattr(matrices, "ALWAYS_QUICK", 0)
+    monkeypatch.setattr(rounds, "rounds_for", lambda work: 7)
+    rng = np.random.default_rng(0)
+    A = random(rng, (30, 40)) * (np.arange(40) < 20) * (np.arange(30) > 9)[:, None]
+    check_sweep(as_map("A", FORMS[form](A)), A, 3, rng)
 
 
 @given(seeds, st.sampled_from([1, 7, 100, 70_001]), st.sampled_from(DTYPES))

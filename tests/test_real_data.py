@@ -1,7 +1,6 @@
 """The examples on real measurements, which are not in the repository."""
 
 import crosshole
-import ct_scan
 import gravity_survey
 import impedance
 import nmr_decay
@@ -10,6 +9,7 @@ import pytest
 import scipy.io
 import scipy.signal
 import sounding
+import tooth
 from numpy.testing import assert_allclose
 from support import ROOT, error, run_python
 
@@ -23,13 +23,18 @@ def test_main_example(tmp_path):
 
 
 def test_tooth(data_file):
-    A, b, angle = ct_scan.load(data_file("ct_tooth/tooth.npz"))
+    A, b, angle = tooth.load(data_file("ct_tooth/tooth.npz"))
     fit = angle % 2 == 0
     assert error(A[~fit] @ fr.tikhonov(A[fit], b[fit]).x, b[~fit]) <= 0.023
     fit = angle % 9 == 0
     result = fr.invert(A[fit], b[fit], (200, 200), bounds=(0, None))
     assert result.penalty == (fr.penalties.Variation(),)
     assert error(A[~fit] @ result.x.ravel(), b[~fit]) < 0.025
+
+
+def test_tooth_at_full_resolution(data_file, tmp_path):
+    output = run_python(ROOT / "examples/ct_scan.py", data_file("ct_tooth/tooth.npz"), cwd=tmp_path)
+    assert float(output.split("angles ")[1].split()[0]) < 0.05
 
 
 @pytest.mark.parametrize("reorthogonalize", [None, False])

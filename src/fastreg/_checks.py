@@ -57,11 +57,11 @@ def function(name: str, value: object, *, optional: bool = True) -> None:
         raise TypeError(f"{name} must be callable, not {type(value).__name__}")
 
 
-def grid_shape(shape: object) -> tuple[int, ...]:
+def grid_shape(shape: object, name: str = "shape") -> tuple[int, ...]:
     sizes = tuple(shape) if np.iterable(shape) else (shape,)
     if not sizes:
-        raise ValueError("shape must have at least one entry")
-    return tuple(integer("shape", size) for size in sizes)
+        raise ValueError(f"{name} must have at least one entry")
+    return tuple(integer(name, size) for size in sizes)
 
 
 def grid_axes(axes: object, count: int) -> tuple[int, ...]:

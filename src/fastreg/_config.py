@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from fastreg._core import threads, windows
+from fastreg._core import threads
 
 
 def show_config() -> None:
@@ -19,7 +19,7 @@ def show_config() -> None:
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         **{name: metadata.version(name) for name in ("numpy", "scipy")},
         "threads": f"{threads.threads_for(1e18)} (OpenMP)" if threads.OPENMP else "1 (no OpenMP)",
-        "vector path": "AVX2 and FMA" if windows.AVX2 else "portable",
+        "vector path": ("portable", "AVX2 and FMA", "AVX-512")[threads.SIMD],
     }
     for name, text in lines.items():
         print(f"{name:<13}{text}")

@@ -92,6 +92,21 @@ maxiter : int, optional
     The most steps to take at the final lam.
 rtol : float, optional
     How near the objective must come to its minimum: 1e-3. Small problems go much nearer.""",
+    "scanner": """\
+angles : array_like
+    In radians. At zero the rays run along y, and the columns are counted along x.
+detector : int, optional
+    The number of columns. By default, that of the cells across the grid.
+cell_size : float, or one for each axis
+    All lengths are in one unit, and x is in its inverse.
+pixel_size : float, optional
+    The distance between columns. By default, that of the cells as the detector sees them.
+center : float, optional
+    The column, counted from zero, on which the axis of rotation falls. By default, the middle.
+dtype : float32 or float64""",
+    "distances": """\
+source_distance, detector_distance : float
+    Both from the axis of rotation, to opposite sides.""",
     "returns": """\
 Returns
 -------

@@ -8,22 +8,32 @@ from typing import Literal
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from fastreg import _checks as checks
 from fastreg._checks import Array
-from fastreg._core import rays
-from fastreg._core.threads import threads_for
+from fastreg._docs import documented
+from fastreg._maps.beams import Beam, Slices
+from fastreg._maps.geometry import Scanner, read_dtype, segments
 from fastreg._maps.intake import Gridded, Prepared, as_map
 from fastreg._maps.matrices import Sparse
+from fastreg._maps.rays import Rays
 from fastreg._maps.structured import Convolution, Kronecker
 from fastreg._typing import MatrixLike
 
-__all__ = ["convolution", "difference", "kronecker", "pair_difference", "prepare", "ray_matrix"]
-
-CROSSING_WORK = 10  # a rough cost of crossing one edge, in multiply-adds
-CHUNK = 20_000_000  # crossings between chances for Ctrl-C
+__all__ = [
+    "cone_beam",
+    "convolution",
+    "difference",
+    "fan_beam",
+    "kronecker",
+    "pair_difference",
+    "parallel_beam",
+    "prepare",
+    "ray_matrix",
+    "rays",
+]
 
 
 def ray_matrix(
@@ -52,34 +62,138 @@ def ray_matrix(
     >>> fr.operators.ray_matrix([[0.5, 0]], [[0.5, 3]], [[0, 1, 2], [0, 1, 3]]).toarray()
     array([[1., 2., 0., 0.]])
     """
-    first, last = (
-        checks.finite_array(name, points, real=True).astype(float, copy=False)
-        for name, points in (("starts", starts), ("ends", ends))
-    )
-    if first.ndim != 2 or first.shape[1] not in (2, 3):
-        raise ValueError(f"starts must have shape (m, 2) or (m, 3), not {first.shape}")
-    if last.shape != first.shape:
-        raise ValueError(f"ends must have the shape of starts, {first.shape}, not {last.shape}")
-    m, axes = first.shape
-    if not np.iterable(edges) or len(edges) != axes:
-        raise ValueError(f"edges must hold {axes} arrays, one for each axis of starts")
-    grid = [checks.finite_array("edges", axis, real=True).astype(float) for axis in edges]
-    if any(axis.ndim != 1 or len(axis) < 2 or (np.diff(axis) <= 0).any() for axis in grid):
-        raise ValueError("edges must rise strictly along each axis, and number at least two")
+    return segments(starts, ends, edges).matrix()
 
-    n, longest = math.prod(len(axis) - 1 for axis in grid), sum(map(len, grid))
-    threads = threads_for(CROSSING_WORK * m * longest)
-    step = max(1, CHUNK // longest)
-    indptr = np.zeros(m + 1, np.int64)
-    for i in range(0, m, step):
-        rays.count_cells(first[i : i + step], last[i : i + step], grid, indptr[i + 1 :], threads)
-    np.cumsum(indptr, out=indptr)
-    index = np.int32 if max(n, indptr[-1]) <= checks.BLAS_LIMIT else np.int64
-    indices, data = np.empty(indptr[-1], index), np.empty(indptr[-1])
-    for i in range(0, m, step):
-        part = slice(i, i + step)
-        rays.fill_cells(first[part], last[part], grid, indptr[i:], indices, data, threads)
-    return scipy.sparse.csr_array((data, indices, indptr.astype(index)), shape=(m, n))
+
+def rays(
+    starts: ArrayLike, ends: ArrayLike, edges: Sequence[ArrayLike], dtype: DTypeLike = float
+) -> LinearOperator:
+    """The operator of `ray_matrix`, whose entries are computed for each product and never stored.
+
+    It is quickest where the edges are evenly spaced, and where neighbouring rays follow each other.
+
+    Parameters
+    ----------
+    starts, ends, edges
+        As in `ray_matrix`.
+    dtype : float32 or float64
+
+    Examples
+    --------
+    >>> import fastreg as fr
+    >>> fr.operators.rays([[0.5, 0]], [[0.5, 3]], [[0, 1, 2], [0, 1, 3]]) @ [1.0, 2.0, 3.0, 4.0]
+    array([5.])
+    """
+    bundle = segments(starts, ends, edges)
+    return Gridded(Rays(bundle, bundle.shape[:1], read_dtype(dtype)))
+
+
+@documented
+def parallel_beam(
+    shape: Sequence[int],
+    angles: ArrayLike,
+    detector: int | None = None,
+    *,
+    cell_size: ArrayLike = 1.0,
+    pixel_size: float | None = None,
+    center: float | None = None,
+    dtype: DTypeLike = float,
+) -> LinearOperator:
+    """Parallel rays, from a picture to its sinogram of shape (angles, columns).
+
+    A volume is a stack of such pictures along its first axis, and gives (angles, slices, columns).
+
+    Parameters
+    ----------
+    shape : (ny, nx) or (nz, ny, nx)
+    {scanner}
+
+    Examples
+    --------
+    >>> import numpy as np, fastreg as fr
+    >>> fr.operators.parallel_beam((2, 2), [0, np.pi / 2]) @ np.array([[1.0, 2.0], [3.0, 4.0]])
+    array([[4., 6.],
+           [3., 7.]])
+    """
+    sizes = _grid(shape, 2, 3)
+    cell = np.ravel(cell_size)[-2:] if np.size(cell_size) == len(sizes) else cell_size
+    plane = _beam(Scanner.of(sizes[-2:], angles, detector, cell, pixel_size, center), dtype)
+    return Gridded(plane if len(sizes) == 2 else Slices(plane, sizes[0], plane.dims, plane.dimsd))
+
+
+@documented
+def fan_beam(
+    shape: Sequence[int],
+    angles: ArrayLike,
+    detector: int | None = None,
+    *,
+    source_distance: float,
+    detector_distance: float,
+    cell_size: ArrayLike = 1.0,
+    pixel_size: float | None = None,
+    center: float | None = None,
+    dtype: DTypeLike = float,
+) -> LinearOperator:
+    """Rays from a point to a straight detector, with a sinogram of shape (angles, columns).
+
+    Parameters
+    ----------
+    shape : (ny, nx)
+    {scanner}
+    {distances}
+
+    Examples
+    --------
+    >>> import fastreg as fr
+    >>> fr.operators.fan_beam((8, 8), [0, 1, 2], 12, source_distance=20, detector_distance=10).dimsd
+    (3, 12)
+    """
+    sheet = angles, detector, cell_size, pixel_size, center, (source_distance, detector_distance)
+    return Gridded(_beam(Scanner.of(_grid(shape, 2), *sheet), dtype, Rays))
+
+
+@documented
+def cone_beam(
+    shape: Sequence[int],
+    angles: ArrayLike,
+    detector: Sequence[int] | None = None,
+    *,
+    source_distance: float,
+    detector_distance: float,
+    cell_size: ArrayLike = 1.0,
+    pixel_size: ArrayLike | None = None,
+    center: ArrayLike | None = None,
+    dtype: DTypeLike = float,
+) -> LinearOperator:
+    """Rays from a point to a flat panel, with projections of shape (angles, rows, columns).
+
+    The source circles the first axis of the volume. `detector` is (rows, columns), and
+    `pixel_size` and `center` may be such pairs too.
+
+    Parameters
+    ----------
+    shape : (nz, ny, nx)
+    {scanner}
+    {distances}
+
+    Examples
+    --------
+    >>> import fastreg as fr
+    >>> fr.operators.cone_beam((4, 8, 8), [0, 1, 2], source_distance=20, detector_distance=10).dimsd
+    (3, 4, 8)
+    """
+    sheet = angles, detector, cell_size, pixel_size, center, (source_distance, detector_distance)
+    return Gridded(_beam(Scanner.of(_grid(shape, 3), *sheet), dtype))
+
+
+def _grid(shape: Sequence[int], *axes: int) -> tuple[int, ...]:
+    if len(sizes := checks.grid_shape(shape)) not in axes:
+        raise ValueError(f"shape must have {' or '.join(map(str, axes))} axes, not {shape}")
+    return sizes
+
+
+def _beam(scanner: Scanner, dtype: DTypeLike, kind: type[Beam | Rays] = Beam) -> Beam | Rays:
+    return kind(scanner.bundle(), (len(scanner.ahead), *scanner.detector), read_dtype(dtype))
 
 
 def difference(
@@ -236,7 +350,7 @@ def prepare(A: MatrixLike, *, pack: bool = True) -> LinearOperator:
         It is referred to, not copied, and must not change while the result is in use.
     pack : bool
         Whether a ray-like sparse matrix may get a packed copy, which is about twice as fast and
-        takes no more memory than A. With False no solver will copy A.
+        about as large as A, and another for many right-hand sides. With False no solver copies A.
 
     Returns
     -------
@@ -253,6 +367,6 @@ def prepare(A: MatrixLike, *, pack: bool = True) -> LinearOperator:
         return A
     linear = as_map("A", A)
     if isinstance(linear, Sparse):
-        linear.settled = not pack
+        linear.may_pack = pack
         linear.expect(checks.BLAS_LIMIT)  # so many products that any preparation pays
     return Prepared(linear)

@@ -77,7 +77,11 @@ class Robust(NamedTuple):
         problem, model = replace(problem, misfit=ABSOLUTE), problem.model
         if damped and model.m >= FOLDS and (fit := automatic(problem, settings)).choice.sigma:
             return cls(fit, fit.choice.sigma)
-        job = Job(problem, (Fixed(0.0),), settings=Settings(rng=settings.rng))
+        job = Job(
+            problem,
+            (Fixed(0.0),),
+            settings=Settings(rng=settings.rng, monitor=settings.monitor.muted()),
+        )
         fit = Fit.of(problem, unchecked(job, first_route)[0])
         sigma = noise_scale(
             model.rows, fit.residual[model.weighted], True, min(model.n, model.m - 1)

@@ -15,5 +15,4 @@ typedef struct {
     int count;                     /* vectors: 1, 2, 4 or 8, interleaved in x and z */
 } Lanes;
 
-int lanes_have_avx2(void);
 void lanes_sweep(const Lanes *job, int single, int avx2);

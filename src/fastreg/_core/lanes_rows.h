@@ -19,21 +19,21 @@ INLINE REAL NAME(finish)(const Lanes *job, ptrdiff_t r, int c, REAL product)
 #define GATHER(w, set) EACH(j, count) { \
         const quad factor = SPREAD(values + 4 * (w), j); \
         ADD_PRODUCT(sum[((set) * count + j) % 4], factor, \
-                    ((const quad *)(x + (size_t)starts[w] * count))[j]); \
+                    ((const quad *)(x + (size_t)starts[w] * count))[j], 4); \
     }
 #define SCATTER(at, w) { \
         const REAL held[4] = {values[4 * (w)], values[4 * (w) + 1], values[4 * (w) + 2], \
                               values[4 * (w) + 3]}; \
         EACH(j, count) { \
             const quad factor = SPREAD(held, j); \
-            ADD_PRODUCT(((quad *)(at))[j], factor, scale.quads[j % 2]); \
+            ADD_PRODUCT(((quad *)(at))[j], factor, scale.quads[j % 2], 4); \
         } \
     }
 
 /* A row is read from memory once and used twice, so each loop fetches half of what it uses. */
 INLINE void NAME(rows)(const Lanes *job, const int count)
 {
-    QUAD;
+    VECTOR(quad, REAL, 4);
     const REAL *values = job->values, *x = job->x;
     const uint32_t *starts = job->starts;
     REAL *z = job->z;
@@ -51,7 +51,7 @@ INLINE void NAME(rows)(const Lanes *job, const int count)
         }
         for (; x && w < end; w++)
             GATHER(w, 0)
-        EACH(j, 2) ADD_MULTIPLE(sum[j], 1, sum[j + 2]);
+        EACH(j, 2) ADD_MULTIPLE(sum[j], 1, sum[j + 2], 4);
         EACH(lane, 8) each[lane % count] += sum[lane / 4][lane % 4];
         EACH(c, count) each[c] = NAME(finish)(job, r, c, each[c]);
         EACH(lane, 8) scale.lanes[lane] = each[lane % count];

@@ -12,10 +12,12 @@ cython_args = [
 c_args = ['-I' + numpy_include, '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION']
 # Complex products without the library call that rescues infinities; input is finite.
 c_args += cc.get_supported_arguments('-fcx-limited-range', '-fno-math-errno', '-ffp-contract=fast')
+c_args += cc.get_supported_arguments('-fno-trapping-math')  # or no loop with a choice is vectorized
 
 modules = {
   'arnoldi': [],
   'banded': [],
+  'beams': ['lines.c'],
   'coordinate': [],
   'dense': [],
   'golub_kahan': [],
@@ -23,8 +25,10 @@ modules = {
   'lsqr': [],
   'rays': [],
   'reweight': [],
+  'slabs': ['slabs.c'],
   'sparse': [],
   'threads': [],
+  'tiles': ['segments.c'],
   'variation': [],
   'vectors': [],
   'windows': ['lanes.c'],
@@ -41,4 +45,4 @@ foreach name, extra : modules
   py.install_sources(name + '.pyi', subdir: 'fastreg/_core')
 endforeach
 
-py.install_sources('__init__.py', subdir: 'fastreg/_core')
+py.install_sources('__init__.py', 'room.py', subdir: 'fastreg/_core')

@@ -1,18 +1,22 @@
 """Lengths of straight segments in the cells of a rectilinear grid."""
 
+import numpy as np
+
+cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, hypot
 from libc.stdint cimport int64_t
 
-from fastreg._core.types cimport index
+from fastreg._core.sweep cimport Sweep, finish_row, operands
+from fastreg._core.threads cimport rounds_for, threads_for
+from fastreg._core.types cimport index, real, share
 
+cnp.import_array()
 
-cdef struct Grid:
-    int axes
-    const double* edges[3]
-    Py_ssize_t cells[3]
-    Py_ssize_t stride[3]
+cdef enum:
+    CROSSING_WORK = 10  # a rough cost of crossing one edge, in multiply-adds
 
 
 cdef Grid describe(list edges):
@@ -30,16 +34,9 @@ cdef Grid describe(list edges):
     return grid
 
 
-cdef inline Py_ssize_t locate(const double* edges, Py_ssize_t cells, double x) noexcept nogil:
-    """The cell that holds x. An edge belongs to the cell above it, the last to the one below."""
-    cdef Py_ssize_t low = 0, high = cells, middle
-    while high - low > 1:
-        middle = (low + high) // 2
-        if edges[middle] <= x:
-            low = middle
-        else:
-            high = middle
-    return low
+cdef Bundle bundle(const double[:, :, ::1] points, Py_ssize_t rows, Py_ssize_t columns):
+    cdef const double* first = &points[0, 0, 0] if points.shape[0] else NULL
+    return Bundle(first, points.shape[2], points.shape[1] > 2, rows, columns)
 
 
 cdef Py_ssize_t walk(
@@ -60,9 +57,8 @@ cdef Py_ssize_t walk(
     for a in range(grid.axes):
         d[a] = q[a] - p[a]
         low, high = grid.edges[a][0], grid.edges[a][grid.cells[a]]
-        reach = max(fabs(p[a]), fabs(q[a]))
-        size = max(size, reach)
-        if fabs(d[a]) <= 4 * DBL_EPSILON * reach:  # parallel to the edges, but for rounding
+        size = max(size, fabs(p[a]), fabs(q[a]))
+        if is_parallel(p[a], q[a]):
             d[a] = 0
             if max(p[a], q[a]) < low or min(p[a], q[a]) > high:
                 return 0
@@ -121,25 +117,95 @@ cdef void sort_cells(
             first = last
 
 
+cdef inline Py_ssize_t follow(
+    const Grid* grid, const Bundle* rays, Py_ssize_t i, index* cells, double* lengths
+) noexcept nogil:
+    cdef double p[3]
+    cdef double q[3]
+    ends_of(rays, i, p, q)
+    return walk(grid, p, q, cells, lengths)
+
+
 def count_cells(
-    const double[:, ::1] starts, const double[:, ::1] ends, list edges,
-    int64_t[::1] counts, int threads,
+    const double[:, :, ::1] points, Py_ssize_t rows, Py_ssize_t columns, list edges,
+    Py_ssize_t first, int64_t[::1] counts, int threads,
 ):
-    """Write the number of cells that each ray crosses."""
+    """Write the number of cells that each ray crosses, from ray `first` on."""
     cdef Grid grid = describe(edges)
+    cdef Bundle rays = bundle(points, rows, columns)
     cdef Py_ssize_t i
-    for i in prange(starts.shape[0], nogil=True, num_threads=threads):
-        counts[i] = walk(&grid, &starts[i, 0], &ends[i, 0], <int64_t*> NULL, NULL)
+    for i in prange(counts.shape[0], nogil=True, num_threads=threads):
+        counts[i] = follow(&grid, &rays, first + i, <int64_t*> NULL, NULL)
 
 
 def fill_cells(
-    const double[:, ::1] starts, const double[:, ::1] ends, list edges,
-    const int64_t[::1] indptr, index[::1] indices, double[::1] data, int threads,
+    const double[:, :, ::1] points, Py_ssize_t rows, Py_ssize_t columns, list edges,
+    Py_ssize_t first, const int64_t[::1] indptr, index[::1] indices, double[::1] data, int threads,
 ):
-    """Write each ray's cells, in rising order, and its lengths from indptr[ray] on."""
+    """Write the cells of ray first + i, in rising order, and its lengths from indptr[i] on."""
     cdef Grid grid = describe(edges)
+    cdef Bundle rays = bundle(points, rows, columns)
     cdef Py_ssize_t i, count
-    for i in prange(starts.shape[0], nogil=True, num_threads=threads):
+    for i in prange(indptr.shape[0] - 1, nogil=True, num_threads=threads):
         if indptr[i + 1] > indptr[i]:
-            count = walk(&grid, &starts[i, 0], &ends[i, 0], &indices[indptr[i]], &data[indptr[i]])
+            count = follow(&grid, &rays, first + i, &indices[indptr[i]], &data[indptr[i]])
             sort_cells(&grid, &indices[indptr[i]], &data[indptr[i]], count)
+
+
+cdef void walk_rows(
+    const Sweep* s, const Grid* grid, const Bundle* rays, const int64_t* rows,
+    Py_ssize_t first, Py_ssize_t last, int64_t* cells, double* lengths, real* z,
+) noexcept nogil:
+    cdef double product
+    cdef real factor
+    cdef Py_ssize_t i, row, c, k, count
+    for i in range(first, last):
+        row = i if rows == NULL else rows[i]
+        count = follow(grid, rays, row, cells, lengths)
+        for c in range(s.count):
+            product = 0
+            for k in range(count if s.x != NULL else 0):
+                product += lengths[k] * (<real*> s.x)[c * s.n + cells[k]]
+            factor = finish_row(s, c, row, <real> product)
+            for k in range(count if s.z != NULL else 0):
+                z[c * s.n + cells[k]] += <real> lengths[k] * factor
+
+
+def sweep(
+    const double[:, :, ::1] points, Py_ssize_t rows, Py_ssize_t columns, list edges,
+    const int64_t[::1] chosen, cnp.ndarray x, cnp.ndarray y, cnp.ndarray gain, cnp.ndarray z,
+):
+    """Y += gain * (A X), then Z += A^T (gain * Y), on the `chosen` rays or else on all."""
+    cdef Grid grid = describe(edges)
+    cdef Bundle rays = bundle(points, rows, columns)
+    cdef Py_ssize_t m = points.shape[0] * rows * columns, longest = sum(map(len, edges))
+    cdef Py_ssize_t count = m if chosen is None else chosen.shape[0], n = grid.stride[0] * grid.cells[0]
+    cdef bint single = cnp.PyArray_TYPE(y) == cnp.NPY_FLOAT
+    cdef Sweep s = operands(m, n, cnp.NPY_FLOAT if single else cnp.NPY_DOUBLE, x, y, gain, z)
+    cdef double work = <double> (CROSSING_WORK + s.count) * count * longest
+    # Each thread's share of Z must be worth clearing and adding up.
+    cdef int t, threads = min(threads_for(work), 1 + count * longest // n), rounds = rounds_for(work)
+    cdef int64_t[:, ::1] cells = np.empty((threads, longest), np.int64)
+    cdef double[:, ::1] lengths = np.empty((threads, longest))
+    cdef cnp.ndarray parts = np.zeros((threads - 1, s.count, n * (z is not None)), y.dtype)
+    cdef char* others = <char*> cnp.PyArray_DATA(parts)
+    cdef const int64_t* listed = NULL
+    cdef Py_ssize_t first, last, pitch = parts.strides[0]
+    cdef void* own
+    cdef int r
+    if chosen is not None:
+        listed = &chosen[0]
+    for r in range(rounds):
+        for t in prange(threads, nogil=True, num_threads=threads):
+            first = share(count, r * threads + t, rounds * threads)
+            last = share(count, r * threads + t + 1, rounds * threads)
+            own = <void*> (others + (t - 1) * pitch) if t else s.z
+            if single:
+                walk_rows(&s, &grid, &rays, listed, first, last, &cells[t, 0], &lengths[t, 0],
+                          <float*> own)
+            else:
+                walk_rows(&s, &grid, &rays, listed, first, last, &cells[t, 0], &lengths[t, 0],
+                          <double*> own)
+        PyErr_CheckSignals()
+    for part in parts if z is not None else ():
+        z += part

@@ -1,1 +1,2 @@
 cpdef int threads_for(double work) except -1
+cpdef int rounds_for(double work) except -1

@@ -1,4 +1,4 @@
-"""The one place that decides how many threads a kernel gets."""
+"""The one place that decides how many threads a kernel gets, and which instructions."""
 
 import functools
 import math
@@ -21,7 +21,17 @@ OPENMP = FASTREG_OPENMP
 
 # Waking a thread costs about as much as this many multiply-adds.
 cdef double GRAIN = 50_000
+cdef double ROUND = 4e8  # so many take about a third of a second on one core, at the slowest
 cdef int ceiling = 1 << 16
+
+cdef extern from "simd.h":
+    bint HAVE_AVX2, HAVE_AVX512
+
+# The vector instructions that the kernels use: 0 for the compiler's default, 1 for AVX2, 2 for
+# AVX-512. The variable FASTREG_SIMD can lower that to "portable" or "avx2".
+SIMD = min(
+    HAVE_AVX2 * (1 + HAVE_AVX512), {"portable": 0, "avx2": 1}.get(os.getenv("FASTREG_SIMD"), 2)
+)
 
 
 @functools.cache
@@ -58,6 +68,11 @@ cpdef int threads_for(double work) except -1:
     """The number of threads for a kernel of about `work` multiply-adds."""
     cdef int wanted = <int> min(work / GRAIN, ceiling, omp_get_max_threads())
     return 1 if wanted < 2 else min(wanted, usable_cpus())
+
+
+cpdef int rounds_for(double work) except -1:
+    """Into how many parts such a kernel must be cut, for Ctrl-C to be heard between them."""
+    return 1 + <int> (work / ROUND)
 
 
 # GNU OpenMP's pool does not survive a fork: a team in the child would wait for ever.

@@ -2,8 +2,6 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-AVX2: bool
-
 def plan(
     indices: NDArray[Any],
     indptr: NDArray[Any],
@@ -30,11 +28,10 @@ def sweep(
     layouts: NDArray[Any],
     bounds: NDArray[Any],
     pitch: int,
-    spare: list[NDArray[Any]],
+    spare: list[Any],
     n: int,
     x: NDArray[Any] | None,
     y: NDArray[Any],
     gain: NDArray[Any] | None,
     z: NDArray[Any] | None,
 ) -> None: ...
-def aligned_zeros(size: int, dtype: Any) -> NDArray[Any]: ...

@@ -6,9 +6,10 @@ neighbouring places, padded with zeros. One vector instruction then does the wor
 scattered loads. `layouts` has a row (d, q_step, r_step) for each layout.
 """
 
-import os
-
 import numpy as np
+
+from fastreg._core import threads as settings
+from fastreg._core.room import borrow
 
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
@@ -17,7 +18,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 from libc.string cimport memcpy, memset
 
 from fastreg._core.sweep cimport Sweep, operands
-from fastreg._core.threads cimport threads_for
+from fastreg._core.threads cimport rounds_for, threads_for
 from fastreg._core.types cimport index, real, share, share_rows
 
 cnp.import_array()
@@ -35,10 +36,7 @@ cdef extern from "lanes.h" nogil:
         const double* gain
         Py_ssize_t y_pitch, gain_pitch
         int count
-    bint lanes_have_avx2()
     void lanes_sweep(const Lanes* job, bint single, bint avx2)
-
-AVX2 = lanes_have_avx2() and os.environ.get("FASTREG_SIMD") != "portable"
 
 cdef enum:
     OPEN = 8  # runs of one row that may be under way at once
@@ -156,15 +154,15 @@ cdef inline void exchange_all(
 
 cdef void sweep_run(
     Lanes job, Py_ssize_t n, Py_ssize_t pitch, const int64_t[:, ::1] layouts,
-    const int64_t[::1] bounds, real* x, real* z, real* work, bint avx2,
+    const int64_t[::1] bounds, real* x, real* z, real* work, bint avx2, bint fresh,
 ) noexcept nogil:
-    """Sweep the packed rows of `job`, layout by layout, and leave their share of Z in z."""
+    """Sweep the packed rows of `job`, layout by layout, and add their share of Z to z."""
     cdef Py_ssize_t g, first = job.first, last = job.last, size = job.count * pitch
     job.x = work if x != NULL else NULL
     job.z = work + size if z != NULL else NULL
     if x != NULL:  # once will do: the padding meets only zeros, and need only be finite
         memset(work, 0, size * sizeof(real))
-    if z != NULL:
+    if z != NULL and fresh:
         memset(z, 0, job.count * n * sizeof(real))
     for g in range(layouts.shape[0]):
         job.first, job.last = max(first, bounds[g]), min(last, bounds[g + 1])
@@ -194,21 +192,17 @@ def sweep(
     """Y += gain * (A X), then Z = A^T (gain * Y).
 
     Packed rows bounds[g] to bounds[g + 1] have layout g, and `pitch` entries hold any layout.
-    `spare` keeps work space between calls, since fresh pages cost as much as a layout does.
+    `spare` keeps work space between calls.
     """
     cdef Sweep s = operands(rows.shape[0], n, np.asarray(values).dtype.num, x, y, gain, z)
-    cdef int t, threads = threads_for(values.shape[0] / 2)
+    cdef int t, r, rounds, threads = threads_for(values.shape[0] / 2)
     cdef Py_ssize_t c, j, left = s.count, widest = min(left, 8)
     cdef Py_ssize_t laid = 2 * widest * pitch, needed = laid + 2 * widest * n
-    try:
-        room = spare.pop()
-    except IndexError:
-        room = np.empty((0, 0))
-    if room.shape[0] < threads or room.shape[1] < needed:
-        room = aligned_zeros(threads * (needed // 16 + 1) * 16, y.dtype).reshape(threads, -1)
-    cdef real[:, ::1] work = room  # for each thread: x and z in a layout, its Z, and X interleaved
+    room = borrow(spare, threads, threads * (needed // 16 + 1) * 16, y.dtype)
+    # For each thread: x and z in a layout, its Z, and X interleaved.
+    cdef real[:, ::1] work = room.reshape(threads, -1)
     cdef real* source
-    cdef bint avx2 = AVX2
+    cdef bint avx2 = settings.SIMD
     cdef Lanes job
     job.indptr, job.rows, job.starts, job.values = &indptr[0], &rows[0], &starts[0], &values[0]
     job.y_pitch, job.gain_pitch = s.y_pitch, s.gain_pitch
@@ -221,9 +215,13 @@ def sweep(
             for j in prange(n, nogil=True, num_threads=threads):
                 for c in range(job.count):
                     source[j * job.count + c] = (<real*> s.x)[c * n + j]
-        for t in prange(threads, nogil=True, num_threads=threads):
-            sweep_run(share_job(job, s.m, t, threads), n, pitch, layouts, bounds, source,
-                      &work[t, laid] if s.z != NULL else <real*> NULL, &work[t, 0], avx2)
+        rounds = rounds_for(values.shape[0] * (1.0 + job.count) / 4)
+        for r in range(rounds):
+            for t in prange(threads, nogil=True, num_threads=threads):
+                sweep_run(share_job(job, s.m, t * rounds + r, threads * rounds), n, pitch, layouts,
+                          bounds, source, &work[t, laid] if s.z != NULL else <real*> NULL,
+                          &work[t, 0], avx2, r == 0)
+            PyErr_CheckSignals()
         if s.z != NULL:
             for t in prange(threads, nogil=True, num_threads=threads):
                 add_up(work, laid, threads, job.count, n, <real*> s.z,
@@ -235,8 +233,7 @@ def sweep(
             job.gain += job.count * s.gain_pitch
         job.y = <real*> job.y + job.count * s.y_pitch
         left -= job.count
-        PyErr_CheckSignals()
-    spare.append(room)
+    spare.append((threads, room))
 
 
 cdef void add_up(
@@ -255,10 +252,3 @@ cdef void add_up(
         for j in range(first, last):
             for c in range(count):
                 z[c * n + j] = total[j * count + c]
-
-
-def aligned_zeros(size, dtype):
-    """Zeros that start a cache line."""
-    room = np.zeros(size + 16, dtype)
-    skip = -room.ctypes.data % 64 // room.itemsize
-    return room[skip : skip + size]

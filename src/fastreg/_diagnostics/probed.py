@@ -12,14 +12,16 @@ from fastreg._checks import Array
 from fastreg._diagnostics.estimate import sample_mean
 from fastreg._diagnostics.exact import NO_POSTERIOR
 from fastreg._methods.job import Job
+from fastreg._plan.limits import can_narrow
 from fastreg._problem.problem import Problem
 from fastreg._problem.settings import Settings
 from fastreg._problem.terms import plain_norm
 from fastreg._rules.selectors import Fixed
 from fastreg._run import solve
 
-BLOCK = 16  # right-hand sides that are solved together
-ROUGH = Settings(rtol=3e-3)  # far below the sampling error
+BLOCK = 32  # right-hand sides that are solved together, which fill a pass in single precision
+# The error is then about a fifth of this bound, and biases a variance by less than 0.1 %.
+ROUGH = Settings(rtol=0.03)
 
 
 class Probed:
@@ -30,7 +32,15 @@ class Probed:
         self.lam, self.probes, self.seed = lam, probes, seed
 
     def _solve(self, rhs: Array, settings: Settings) -> Array:
-        return _solutions(self.problem.with_rhs(rhs), self.lam, settings)
+        problem = self._rough if settings is ROUGH else self.problem
+        return _solutions(problem.with_rhs(rhs), self.lam, settings).astype(self.model.dtype)
+
+    @functools.cached_property
+    def _rough(self) -> Problem:
+        single, problem = np.dtype(np.float32), self.problem
+        if problem.L is None and can_narrow(problem, self.lam):
+            return replace(problem.astype(single), dtype=single)
+        return problem
 
     def _sample(self, draw: Callable[[int, np.random.Generator], Array]) -> Array:
         rng = np.random.default_rng(self.seed)
@@ -49,7 +59,7 @@ class Probed:
 
         def draw(count: int, rng: np.random.Generator) -> Array:
             z = self._signs(count, self.model.n, rng)
-            return (z * self._solve(self.model.forward(z), ROUGH)).real
+            return (z * self._solve(self._rough.model.forward(z), ROUGH)).real
 
         return self._sample(draw)
 

@@ -15,7 +15,7 @@ from fastreg._maps.foreign import Foreign
 from fastreg._maps.maps import Map, Zero
 from fastreg._maps.matrices import Sparse, checked_sparse, dense_map
 from fastreg._maps.rows import SplitMatrix
-from fastreg._maps.structured import Structured
+from fastreg._maps.structured import Adjoint, Structured
 from fastreg._typing import DType
 
 
@@ -60,6 +60,17 @@ class Gridded(Prepared):
     def __init__(self, linear: Structured) -> None:
         super().__init__(linear)
         self.dims, self.dimsd = linear.dims, linear.dimsd
+
+    def dot(self, x: Any) -> Any:
+        """An array in the shape of the unknowns gives one in that of the data."""
+        shaped = isinstance(x, np.ndarray) and x.shape == self.dims and len(x) != self.shape[1]
+        return self.matvec(x.ravel()).reshape(self.dimsd) if shaped else super().dot(x)
+
+    def _adjoint(self) -> Gridded:
+        return Gridded(Adjoint(self.map_for(self.dtype), self.dimsd, self.dims))
+
+    def _transpose(self) -> LinearOperator:
+        return super()._transpose() if self.dtype.kind == "c" else self._adjoint()
 
 
 def as_matrix(name: str, value: Any, *, empty: bool = False) -> Any:

@@ -34,6 +34,7 @@ class Map:
     shape: tuple[int, int]
     dtype: DType
     entries: int | None = None
+    work: float | None = None  # of a product that stores no entries, as if it did
     matrix: Any = None  # its buffers may be the caller's own: for SciPy's operations take `csr()`
     is_identity = False
 
@@ -120,7 +121,7 @@ class Counted(Map):
     def __init__(self, linear: Map, tally: Tally) -> None:
         self.linear, self.tally = linear, tally
         self.shape, self.dtype = linear.shape, linear.dtype
-        self.entries, self.matrix = linear.entries, linear.matrix
+        self.entries, self.matrix, self.work = linear.entries, linear.matrix, linear.work
 
     def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
         self.tally.products += len(y) if x is None or z is None else 2 * len(y)

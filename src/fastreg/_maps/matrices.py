@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,27 +10,32 @@ import scipy.sparse
 
 from fastreg import _checks as checks
 from fastreg._checks import Array
-from fastreg._core import dense, sparse, windows
+from fastreg._core import dense, sparse, tiles, windows
+from fastreg._core.room import LINE as LINE_BYTES
 from fastreg._maps.maps import Counted, Identity, Map, Product, Zero
 from fastreg._maps.packing import Packed, pack
+from fastreg._maps.rounds import Kernel, dense_rows, in_rounds, sparse_rows
+from fastreg._maps.tiling import Tiled, tile
 from fastreg._typing import DType
 
-# The passes that repay packing, and turning compressed columns into rows before it.
-PACKING_PAYS = 12
-TRANSPOSING_PAYS = 60
+# The passes of one vector that repay a copy: in windows, in tiles, and in tiles for many vectors.
+PACKING_PAYS, TILING_PAYS, PANELS_PAY = 12, 25, 150
+TRANSPOSING_PAYS = 48  # more, if compressed columns must first be turned into rows
+MANY = 5  # vectors, from which tiles are quicker than windows
 SMALLEST_PACKED = 200_000  # entries; fewer stay in cache in any format
 CACHE_BYTES = 2**21  # a vector longer than this leaves a core's own cache
 SAMPLE = 4096  # consecutive entries that stand for the pattern of a matrix
 LINE = 8  # doubles in a cache line
 WIDE = 2  # columns for each row, beyond which the saving is worth trusting an adjoint
 SCATTERED = 0.8  # the share of entries that each touch a line of their own
+ALWAYS_QUICK = 1e7  # entries, with which even a product with a hundred vectors is soon over
 
 
 class Stored(Map):
     """A matrix that the kernels sweep by rows, or whose transpose they do."""
 
     transposed: bool
-    kernel: Callable[[Array | None, Array, Array | None, Array | None], None]
+    kernel: Kernel
 
     def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
         if not self.transposed:
@@ -54,7 +58,12 @@ class Dense(Stored):
         self.matrix, self.dtype, self.entries = matrix, matrix.dtype, matrix.size
         self.shape = (matrix.shape[0], matrix.shape[1])
         self.transposed = not matrix.flags.c_contiguous
-        self.kernel = functools.partial(dense.sweep, matrix.T if self.transposed else matrix)
+        stored = matrix.T if self.transposed else matrix
+        self.kernel = functools.partial(dense.sweep, stored)
+        if matrix.size > ALWAYS_QUICK:
+            self.kernel = functools.partial(
+                in_rounds, functools.partial(dense_rows, stored), matrix.size / 2
+            )
         if not matrix.size:  # as on a rank without rows; the kernel needs an entry
             self.run = Zero(self.shape, self.dtype).run  # type: ignore[method-assign]
         elif not self.transposed:  # on a small matrix, a Python frame costs as much as a product
@@ -90,12 +99,24 @@ class Sparse(Stored):
         self.transposed = matrix.format == "csc"
         self.packed: Packed | None = None
         self.settled = False  # whether to pack has been decided
+        self.may_pack = True
+        self.passes = 0  # the most that any caller has announced
+        self.tiled: dict[bool, Tiled | None] = {}  # by whether it is for many vectors
         indptr, columns = matrix.indptr.astype(np.int64), self.shape[not self.transposed]
         self.kernel = functools.partial(sparse.sweep, matrix.data, matrix.indices, indptr, columns)
+        if self.entries > ALWAYS_QUICK:
+            self.kernel = functools.partial(
+                in_rounds, functools.partial(sparse_rows, *self.kernel.args), self.entries
+            )
 
     def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
-        if self.packed is not None:
+        many = len(y) >= MANY and self.repays(PANELS_PAY)
+        if many and (tiled := self.tiling(True)):
+            tiles.sweep(*tiled, 1 + (len(y) * self.dtype.itemsize > LINE_BYTES), x, y, gain, z)
+        elif self.packed is not None:
             windows.sweep(*self.packed, self.shape[1], x, y, gain, z)
+        elif tiled := self.tiled.get(False):
+            tiles.sweep(*tiled, 0, x, y, gain, z)
         elif self.scattered and x is not None and z is not None:
             super().run(x, y, gain, None)
             super().run(None, y, gain, z)
@@ -110,15 +131,32 @@ class Sparse(Stored):
         return long and len(np.unique(sample // LINE)) > SCATTERED * len(sample)
 
     def expect(self, passes: int) -> None:
-        enough = TRANSPOSING_PAYS if self.transposed else PACKING_PAYS
-        if not self.settled and passes >= enough and self.matrix.nnz >= SMALLEST_PACKED:
-            self.settled = True
-            self.packed = pack(self.matrix) if self.dtype.kind == "f" else None
+        self.passes = max(self.passes, passes)
+        if not self.settled and self.repays(PACKING_PAYS):
+            self.settled, self.packed = True, pack(self.matrix)
+        spills = self.shape[1] * self.dtype.itemsize > CACHE_BYTES // 2  # with z beside it
+        if self.packed is None and spills and self.repays(TILING_PAYS):
+            self.tiling(False)
+
+    def repays(self, passes: int) -> bool:
+        """Whether to make a copy that takes about as long as so many passes save."""
+        worth = self.passes >= passes + TRANSPOSING_PAYS * self.transposed
+        return (
+            self.may_pack
+            and worth
+            and self.matrix.nnz >= SMALLEST_PACKED
+            and self.dtype.kind == "f"
+        )
+
+    def tiling(self, many: bool) -> Tiled | None:
+        if many not in self.tiled:
+            self.tiled[many] = tile(self.matrix.tocsr(), 2 * many)
+        return self.tiled[many]
 
     def converted(self, dtype: DType) -> Map:
         old = self.matrix
         new = Sparse(compressed(old.format, old.data.astype(dtype), old.indices, old.indptr, old))
-        new.settled = self.settled and self.packed is None
+        new.may_pack = self.may_pack
         return new
 
 

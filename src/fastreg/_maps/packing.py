@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from fastreg._checks import Array
 from fastreg._core import windows
+from fastreg._core.room import aligned_zeros
 
 WINDOW, START_BYTES = 4, 4  # fixed by the kernels: the values in a window, and its start's size
 INDEX_BYTES = 4  # of a column index in the compressed rows that the packed copy must beat
@@ -32,7 +33,7 @@ class Packed(NamedTuple):
     layouts: Array
     bounds: Array
     pitch: int
-    spare: list[Array]
+    spare: list[Any]
 
 
 def pack(matrix: scipy.sparse.csr_array | scipy.sparse.csc_array) -> Packed | None:
@@ -61,7 +62,7 @@ def pack(matrix: scipy.sparse.csr_array | scipy.sparse.csc_array) -> Packed | No
     packed_indptr = np.concatenate([[0], np.cumsum(counts[rows])])
     bounds = np.searchsorted(chosen[rows], np.arange(len(layouts) + 1))
     starts = np.empty(packed_indptr[-1], np.uint32)
-    values = windows.aligned_zeros(WINDOW * len(starts), matrix.dtype)
+    values = aligned_zeros(WINDOW * len(starts), matrix.dtype)
     for layout, first, last in zip(layouts, bounds, bounds[1:]):
         for part in _chunks(first, last, indptr):
             windows.fill(

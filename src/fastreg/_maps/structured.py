@@ -33,6 +33,15 @@ class Structured(Functions):
         return other
 
 
+class Adjoint(Structured):
+    def __init__(self, linear: Map, dims: tuple[int, ...], dimsd: tuple[int, ...]) -> None:
+        super().__init__(dims, dimsd, linear.dtype)
+        self.linear, self.apply, self.apply_adjoint = linear, linear.adjoint, linear.forward
+
+    def converted(self, dtype: DType) -> Map:
+        return Adjoint(self.linear.astype(dtype), self.dims, self.dimsd)
+
+
 class Kronecker(Structured):
     def __init__(self, factors: Sequence[Array]) -> None:
         dimsd, dims = zip(*(factor.shape for factor in factors))

@@ -125,7 +125,10 @@ def _route(
 def _guide(job: Job, problem: Problem, rule: Auto) -> list[Outcome]:
     """The automatic choice for a related linear problem. Its x need not be exact."""
     quiet = Settings(
-        rtol=limits.GUIDE_RTOL, basis_memory=job.settings.basis_memory, rng=job.settings.rng
+        rtol=limits.GUIDE_RTOL,
+        basis_memory=job.settings.basis_memory,
+        rng=job.settings.rng,
+        monitor=job.settings.monitor.muted(),
     )
     automatic = (ByRule(rule),) * problem.count
     return unchecked(

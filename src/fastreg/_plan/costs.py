@@ -24,7 +24,8 @@ RUNGS = 18  # factorizations that a rule typically takes
 
 def product(problem: Problem) -> float:
     A = problem.model.bare
-    return ENTRY * (OPERATOR_ENTRIES * sum(A.shape) if A.entries is None else A.entries)
+    guess = A.work or OPERATOR_ENTRIES * sum(A.shape)
+    return ENTRY * (guess if A.entries is None else A.entries)
 
 
 def step(job: Job) -> float:

@@ -37,6 +37,9 @@ SKETCH, STEEP = 16, 0.03
 # A method that has failed gives way to a factorization of up to about a minute.
 MOST_RESCUED, LARGEST_RESCUED = 3200, 5e7  # unknowns, and entries
 LARGEST_WIDENED = 2e8  # entries of a matrix in single precision that may be copied to double
+SMALLEST_NARROWED = 2e6  # and from which a copy in single precision pays for rough solves
+# That needs sizes within this factor of one, and a lam of this share of the Frobenius norm.
+MODERATE, WELL_DAMPED = 1e6, 1e-4
 
 # Operations that factoring L may take: where stacking it below A would also do, where a rational
 # Krylov space would, where it only serves the check, and where nothing else would.
@@ -178,6 +181,18 @@ def can_widen(problem: Problem) -> bool:
     maps = [model.bare, model.W, problem.covariance, *(term.K for term in problem.terms)]
     sizes = [math.inf if part.entries is None else part.entries for part in maps if part]
     return model.epsilon > EPS and max(model.rows.gather(sum(sizes))) <= LARGEST_WIDENED
+
+
+def can_narrow(problem: Problem, lam: float) -> bool:
+    """Whether a rough solve would be quicker in single precision, and lose nothing by it."""
+    model = problem.model
+    stored = model.bare.entries is not None and model.bare.entries >= SMALLEST_NARROWED
+    if model.rows.split or not stored or model.dtype != float or model.W or problem.covariance:
+        return False
+    typical, total, taming = model.row_sizes
+    sizes = [typical, total, *([] if model.gain is None else [model.gain.max()])]
+    moderate = all(1 / MODERATE < size < MODERATE for size in sizes)
+    return moderate and taming is None and lam >= WELL_DAMPED * total
 
 
 def probes_for(m: int, table: tuple[tuple[float, int], ...] = PROBES) -> int:

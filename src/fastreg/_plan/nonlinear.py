@@ -68,7 +68,12 @@ def linear_step(
     problem: Problem, selector: Selector, method: str, outer: Settings, accuracy: float
 ) -> tuple[Job, Planner]:
     """The job for one linearization. Only a method that takes steps is spared any accuracy."""
-    job = Job(problem, (selector,), method, settings=Settings(rng=outer.rng))
+    job = Job(
+        problem,
+        (selector,),
+        method,
+        settings=Settings(rng=outer.rng, monitor=outer.monitor.muted()),
+    )
     if not problem.is_quadratic:  # a factored method goes far beyond its default tolerance
         gap = None if problem.model.n <= limits.DENSE_NEWTON else limits.NONLINEAR_GAP
         return job._replace(settings=job.settings._replace(rtol=gap)), first_route

@@ -1,0 +1,133 @@
+/* A line of cells and its rays, on vectors of LANES values of type REAL.
+
+   A ray that is d from the middle of a cell has the share clamp((1/2 - |d|) sharpness + 1/2) in it.
+   Forward, each ray looks up its two cells. Backward, each cell looks up the few rays that can
+   reach it. Both find a ray's position by the same sum, and so are exact transposes. */
+
+#define V VECTOR_OF(REAL)
+#define ALL_OF(value) OP(set1, (REAL)(value))
+#define CLAMP(value, least, most) OP(min, OP(max, value, least), most)
+#ifdef PICK
+#define FITS(step, more) ((step) * (LANES - 1) + (more) < 2 * LANES - 2.1)
+#define LOOK_UP(table, places) (fits ? PICK((table) + window, places) : NAME(gather)(table, places))
+#else
+#define FITS(step, more) 0
+#define LOOK_UP(table, places) NAME(gather)(table, places)
+#endif
+
+/* One by one, which beats the instruction on the many processors whose microcode slows that. */
+TARGET INLINE V NAME(gather)(const REAL *table, V places)
+{
+    REAL values[LANES];
+    OP(storeu, values, places);
+    EACH(l, LANES) values[l] = table[(int)values[l]];
+    return OP(loadu, values);
+}
+
+static const REAL NAME(counting)[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+
+/* The whole vectors that cover the places from `low` to `high` among `count`. */
+INLINE void NAME(cover)(double low, double high, int count, int *first, int *last)
+{
+    *first = (int)GREATER(LESSER(low, count), 0) / LANES * LANES;
+    *last = low < count ? (int)LESSER(GREATER(high + 1, 0), count) : 0;
+}
+
+TARGET INLINE void NAME(to_rays)(const Line *given, const int fits, const int vectors)
+{
+    const Line line = *given;
+    const REAL *cells = line.cells, *factors = line.factors;
+    const V middle = ALL_OF(line.middle), spacing = ALL_OF(line.spacing), zero = ALL_OF(0);
+    const V length = ALL_OF(line.length), half = ALL_OF(line.length / 2);
+    const V sharpness = ALL_OF(line.sharpness * line.length), end = ALL_OF(line.cell_count + 2);
+    const double inverse = 1 / line.spacing;
+    int first, last;
+    NAME(cover)((-1 - line.middle) * inverse, (line.cell_count + 1 - line.middle) * inverse,
+                line.ray_count, &first, &last);
+    V r = OP(add, OP(loadu, NAME(counting)), ALL_OF(first));
+    if (first >= last)
+        return;
+    uint64_t along = (int64_t)(fits * (line.middle + first * line.spacing + LINE_MARGIN + NEARLY_HALF) * FRACTION);
+    for (int i = first; i < last; i += LANES, r = OP(add, r, ALL_OF(LANES))) {
+        const int window = (int)(along / FRACTION) - LINE_MARGIN - 1;
+        V at = OP(fmadd, r, spacing, middle);
+        if (!fits)
+            at = CLAMP(at, ALL_OF(-2), end);
+        const V edge = NEAREST(at), places = OP(sub, edge, ALL_OF(fits ? window : 0));
+        const V before = OP(sub, places, ALL_OF(1));
+        const V steep = factors ? OP(mul, sharpness, OP(loadu, factors + i)) : sharpness;
+        const V below = CLAMP(OP(fmadd, OP(sub, edge, at), steep, half), zero, length);
+        EACH(c, vectors) {
+            const REAL *own = cells + c * line.cell_pitch;
+            REAL *sum = (REAL *)line.rays + c * line.ray_pitch + i;
+            const V lower = OP(fmadd, LOOK_UP(own, before), below, OP(loadu, sum));
+            OP(storeu, sum, OP(fmadd, LOOK_UP(own, places), OP(sub, length, below), lower));
+        }
+        along += fits * (int64_t)(line.spacing * (LANES * FRACTION) + 0.5);
+    }
+}
+
+TARGET INLINE void NAME(to_cells)(const Line *given, int reach, const int fits, const int vectors)
+{
+    const Line line = *given;
+    const REAL *rays = line.rays, *factors = line.factors;
+    const V middle = ALL_OF(line.middle), spacing = ALL_OF(line.spacing), zero = ALL_OF(0);
+    const V length = ALL_OF(line.length), half = ALL_OF(line.length / 2), one = ALL_OF(1);
+    const V sharpness = ALL_OF(line.sharpness * line.length), end = ALL_OF(line.ray_count);
+    /* The first ray that can reach cell j is the one nearest to start + j inverse. */
+    const double inverse = 1 / line.spacing;
+    const double start = 0.5 - (line.middle + line.widest / 2 + SLACK) * inverse;
+    int first, last;
+    NAME(cover)(line.middle - 1, line.middle + (line.ray_count - 1) * line.spacing + 1,
+                line.cell_count, &first, &last);
+    V j = OP(add, OP(loadu, NAME(counting)), ALL_OF(first));
+    if (first >= last)
+        return;
+    uint64_t along = (int64_t)(fits * (start + first * inverse + 2 * LINE_MARGIN + NEARLY_HALF) * FRACTION);
+    for (int i = first; i < last; i += LANES, j = OP(add, j, ALL_OF(LANES))) {
+        int window = (int)(along / FRACTION) - 2 * LINE_MARGIN;
+        V r = OP(fmadd, j, ALL_OF(inverse), ALL_OF(start));
+        r = NEAREST(fits ? r : CLAMP(r, ALL_OF(0), end));
+        const V next = OP(add, j, one), offsets = OP(sub, r, ALL_OF(window));
+        for (int k = 0; k < reach; k++, window++, r = OP(add, r, one)) {
+            const V at = OP(fmadd, r, spacing, middle), places = fits ? offsets : OP(min, r, end);
+            const V steep = factors ? OP(mul, sharpness, LOOK_UP(factors, places)) : sharpness;
+            const V inside = OP(min, OP(sub, at, j), OP(sub, next, at));
+            const V share = CLAMP(OP(fmadd, inside, steep, half), zero, length);
+            EACH(c, vectors) {
+                REAL *sum = (REAL *)line.cells + c * line.cell_pitch + i;
+                const V ray = LOOK_UP(rays + c * line.ray_pitch, places);
+                OP(storeu, sum, OP(fmadd, ray, share, OP(loadu, sum)));
+            }
+        }
+        along += fits * (int64_t)(inverse * (LANES * FRACTION) + 0.5);
+    }
+}
+
+TARGET static void NAME(forward)(const Line *line)
+{
+    if (!FITS(line->spacing, 1))
+        NAME(to_rays)(line, 0, line->vectors);
+    else
+        line->vectors == 1 ? NAME(to_rays)(line, 1, 1) : NAME(to_rays)(line, 1, line->vectors);
+}
+
+TARGET static void NAME(back)(const Line *line)
+{
+    const double inverse = 1 / line->spacing;
+    const int reach = 1 + (int)LESSER((1 + line->widest + 2 * SLACK) * inverse, line->ray_count);
+    if (!FITS(inverse, 0))
+        NAME(to_cells)(line, reach, 0, line->vectors);
+    else if (line->vectors == 1 && reach == 2)
+        NAME(to_cells)(line, 2, 1, 1);
+    else
+        NAME(to_cells)(line, reach, 1, line->vectors);
+}
+
+#undef REAL
+#undef NAME
+#undef WIDE
+#undef INTRINSIC
+#undef PICK
+#undef FITS
+#undef LOOK_UP

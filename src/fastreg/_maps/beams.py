@@ -1,0 +1,68 @@
+"""Parallel and cone beams as maps on the kernel that uses their even spacing."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastreg._checks import Array
+from fastreg._core import beams
+from fastreg._maps.maps import Map
+from fastreg._maps.rays import Bundle, Traced
+from fastreg._maps.structured import Structured
+from fastreg._typing import DType
+
+MOST_VECTORS = 4  # that share a pass; more leave the cache
+PARALLEL = 1e-12  # of the grid: a way along an axis that is shorter than this is only rounding
+SPEED = 4  # crossings in the time of one stored entry, roughly
+
+
+class Beam(Traced):
+    """From the bundle of parallel rays in 2-D, or of a cone around the first axis in 3-D."""
+
+    def __init__(self, bundle: Bundle, dimsd: tuple[int, ...], dtype: DType) -> None:
+        super().__init__(bundle, dimsd, dtype)
+        cell, is_cone = (
+            np.array([np.ptp(axis) / (len(axis) - 1) for axis in bundle.edges]),
+            bundle.points.shape[2] == 3,
+        )
+        points = bundle.points / cell
+        points[:, :2] += np.divide(self.dims, 2)
+        heights = (points[0, 0, 0], points[0, 1, 0] - points[0, 0, 0], points[0, 5, 0])
+        points = np.ascontiguousarray(points[:, :4, -2:])
+        columns = np.arange(bundle.columns if is_cone else 1)[:, None]
+        ways = points[:, None, 1] - points[:, None, 0] + columns * points[:, None, 3]
+        paths = np.divide(1, ways, np.zeros_like(ways), where=abs(ways) > PARALLEL * max(self.dims))
+        grid = (1, *self.dims)[-3:], (1.0, *cell)[-3:]
+        self.geometry = (points, paths, *grid, bundle.rows * is_cone, bundle.columns, heights)
+        self.work = self.shape[0] * max(self.dims) / SPEED
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        vectors = min(len(y), self.affordable, MOST_VECTORS)
+        beams.sweep(*self.geometry, vectors, self.spare, x, y, gain, z)
+
+
+class Slices(Structured):
+    """The same 2-D rays through each slice of a volume. The data are (view, slice, column)."""
+
+    def __init__(
+        self, plane: Map, count: int, dims: tuple[int, ...], dimsd: tuple[int, ...]
+    ) -> None:
+        super().__init__((count, *dims), (dimsd[0], count, dimsd[1]), plane.dtype)
+        self.plane, self.work = plane, count * (plane.work or 0)
+
+    def converted(self, dtype: DType) -> Map:
+        views, count, columns = self.dimsd
+        return Slices(self.plane.astype(dtype), count, self.dims[1:], (views, columns))
+
+    def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
+        (views, count, columns), (m, n) = self.dimsd, self.plane.shape
+
+        def by_slices(data: Array) -> Array:
+            stacks = np.broadcast_to(data, y.shape).reshape(-1, views, count, columns)
+            return np.array(stacks.swapaxes(1, 2), order="C").reshape(-1, m)
+
+        stacked = by_slices(y)
+        x_slices, z_slices = (None if part is None else part.reshape(-1, n) for part in (x, z))
+        self.plane.run(x_slices, stacked, None if gain is None else by_slices(gain), z_slices)
+        if x is not None:
+            y[:] = stacked.reshape(-1, count, views, columns).swapaxes(1, 2).reshape(y.shape)

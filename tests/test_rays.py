@@ -1,0 +1,209 @@
+"""Rays without a matrix against the stored ones, and beams against exact projections."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg as spla
+from numpy.testing import assert_allclose
+from support import error, random
+
+import fastreg as fr
+from fastreg._maps.beams import Beam
+from fastreg._maps.geometry import Scanner
+from fastreg._maps.intake import as_map
+
+GRIDS = {
+    "square": [np.arange(8.0), np.arange(6.0)],
+    "inexact": [np.linspace(-0.3, 1.1, 15), np.linspace(0.1, 0.8, 141)],
+    "one cell": [[0, 1], [0, 3]],
+    "uneven": [np.geomspace(1, 9, 7), np.arange(5.0) ** 2],
+    "volume": [np.linspace(-1, 1, 7), np.linspace(0, 0.7, 71), np.arange(20.0) / 10],
+    "uneven volume": [np.arange(4.0), np.geomspace(1, 3, 5), np.arange(4.0)],
+}
+
+
+def awkward_rays(edges, count=600):
+    """Ends at corners, on lines, inside and outside; rays along and nearly along the lines."""
+    rng, points = np.random.default_rng(0), []
+    for axis in map(np.asarray, edges):
+        loose = rng.uniform(1.5 * axis[0] - axis[-1] / 2, 1.5 * axis[-1] - axis[0] / 2, (2, count))
+        pair = np.where(rng.random((2, count)) < 0.5, rng.choice(axis, (2, count)), loose)
+        drift = rng.choice([0, 0, 1e-17, 1e-15, -1e-12, 1e-8, -1e-5, 1e-3], count)
+        pair[1] = np.where(rng.random(count) < 0.3, pair[0] + drift, pair[1])
+        points.append(pair)
+    starts, ends = np.stack(points, axis=-1)
+    far = rng.choice([0, 0, 0, 10, 1e3, 1e9], (count, 1)) * (ends - starts)
+    return starts - far, ends + far
+
+
+@pytest.mark.usefixtures("simd")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("grid", GRIDS)
+def test_rays_have_the_entries_of_ray_matrix(grid, dtype):
+    geometry = *awkward_rays(GRIDS[grid]), GRIDS[grid]
+    A, stored = fr.operators.rays(*geometry, dtype), fr.operators.ray_matrix(*geometry).toarray()
+    rows = (A.T @ np.eye(len(stored), dtype=dtype)).T
+    assert rows.dtype == dtype
+    assert_allclose(rows, stored, atol=stored.max() * (2e-5 if dtype is np.float32 else 1e-9))
+
+
+@pytest.mark.usefixtures("simd")
+@pytest.mark.parametrize("count", [1, 2, 3, 8, 11])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, complex])
+@pytest.mark.parametrize("grid", ["inexact", "uneven", "volume"])
+def test_sweep(grid, dtype, count):
+    rng, geometry = np.random.default_rng(1), (*awkward_rays(GRIDS[grid], 9000), GRIDS[grid])
+    A, stored = fr.operators.rays(*geometry, np.float32), fr.operators.ray_matrix(*geometry)
+    x, y = (random(rng, (count, size), dtype) for size in A.shape[::-1])
+    gain, tolerance = rng.random((count, A.shape[0])), 1e-5 if dtype is np.float32 else 1e-10
+    expected = y + gain * (x @ stored.T)
+    z = as_map("A", A).astype(np.dtype(dtype)).sweep(x, y, gain)
+    assert error(y, expected) < tolerance and error(z, (gain * expected) @ stored) < tolerance
+
+
+ANGLES = np.append(np.linspace(0, 2 * np.pi, 8, endpoint=False), [0.3, 2.0, 4.1])
+CONE = {"source_distance": 9, "detector_distance": 5}
+CENTRE, RADII = np.array([0.3, -0.4, 0.5]), np.array([0.9, 1.3, 0.8])
+
+
+def ellipsoid(shape, cell):
+    """The share of each cell that lies inside, to first order."""
+    axes = np.meshgrid(*((np.arange(n) - (n - 1) / 2) * cell for n in shape), indexing="ij")
+    scaled = (np.stack(axes, -1) - CENTRE[-len(shape) :]) / RADII[-len(shape) :] + 1e-9
+    radius = norms(scaled)
+    return np.clip((1 - radius) * radius / norms(scaled / RADII[-len(shape) :]) / cell + 0.5, 0, 1)
+
+
+def chords(points, directions):
+    """The exact lengths of lines in that ellipse or ellipsoid."""
+    radii, directions = RADII[-points.shape[-1] :], directions / norms(directions)[..., None]
+    p, d = (points - CENTRE[-len(radii) :]) / radii, directions / radii
+    square = np.sum(p * d, -1) ** 2 - norms(d) ** 2 * (norms(p) ** 2 - 1)
+    return 2 * np.sqrt(square.clip(0)) / norms(d) ** 2
+
+
+def norms(vectors):
+    return np.linalg.norm(vectors, axis=-1)
+
+
+def frame(axes):
+    """As the manual has it: the directions of the central ray and of the columns."""
+    c, s, shape = np.cos(ANGLES), np.sin(ANGLES), (-1, *[1] * (axes - 1), axes)
+    return (np.c_[0 * c, u, v][:, -axes:].reshape(shape) for u, v in ((c, -s), (s, c)))
+
+
+def test_parallel_beam_of_an_ellipse():
+    A = fr.operators.parallel_beam(
+        (200, 180), ANGLES, 70, cell_size=0.02, pixel_size=0.06, center=31.2
+    )
+    ahead, sideways = frame(2)
+    expected = chords(0.06 * (np.arange(70)[:, None] - 31.2) * sideways, ahead)
+    assert error(A @ ellipsoid((200, 180), 0.02), expected) < 0.01
+
+
+def test_fan_beam_of_an_ellipse():
+    sheet = {"cell_size": 0.02, "pixel_size": 0.1, "center": 31.2, **CONE}
+    A, (ahead, sideways) = fr.operators.fan_beam((200, 180), ANGLES, 70, **sheet), frame(2)
+    expected = chords(-9 * ahead, 14 * ahead + 0.1 * (np.arange(70)[:, None] - 31.2) * sideways)
+    assert error(A @ ellipsoid((200, 180), 0.02), expected) < 0.01
+
+
+def test_cone_beam_of_an_ellipsoid():
+    sheet = {"cell_size": 0.02, "pixel_size": (0.2, 0.15), "center": (9.5, 21.3), **CONE}
+    A, (ahead, sideways) = (
+        fr.operators.cone_beam((130, 180, 140), ANGLES, (24, 44), **sheet),
+        frame(3),
+    )
+    up = 0.2 * (np.arange(24)[:, None, None] - 9.5) * [1, 0, 0]
+    rays = 14 * ahead + 0.15 * (np.arange(44)[:, None] - 21.3) * sideways + up
+    assert error(A @ ellipsoid((130, 180, 140), 0.02), chords(-9 * ahead, rays)) < 0.01
+
+
+@pytest.mark.usefixtures("simd")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("seed", range(24))
+def test_beams_have_the_entries_of_ray_matrix(seed, dtype):
+    """Coarse and fine detectors, off-centre axes, steep cones, and sources in a corner."""
+    rng, axes = np.random.default_rng(seed), 2 + seed % 2
+    shape = tuple(rng.integers(1, [70, 30, 30] if axes == 3 else [150, 150]).tolist())
+    cell, pitch = rng.uniform(0.5, 2, axes), np.exp(rng.uniform(-1.8, 1.8, axes - 1))
+    detector = rng.integers(1, 90, axes - 1)
+    sheet = ANGLES, detector, cell, pitch, rng.uniform(-1, detector)
+    source = max(cell[-2:] * shape[-2:]) / 2 * rng.choice([1.01, 1.5, 10])
+    scanner = Scanner.of(shape, *sheet, (source, source / 3) if axes == 3 else None)
+    A, stored = Beam(scanner.bundle(), (11, *detector), np.dtype(dtype)), scanner.bundle().matrix()
+    for count in (1, 5):
+        x, y = (random(rng, (count, size), dtype) for size in A.shape[::-1])
+        gain, tolerance = rng.random((count, A.shape[0])), 5e-5 if dtype is np.float32 else 1e-10
+        expected = y + gain * (x @ stored.T)
+        z = A.sweep(x, y, gain)
+        assert error(y, expected) < tolerance and error(z, (gain * expected) @ stored) < tolerance
+
+
+@pytest.mark.usefixtures("simd")
+def test_a_beam_along_a_grid_line_counts_half_to_either_side():
+    picture = fr.operators.parallel_beam((2, 2), [0, np.pi / 2], 3) @ np.array([[1.0, 2], [3, 5]])
+    assert_allclose(picture, [[2, 5.5, 3.5], [1.5, 5.5, 4]])
+    cone = fr.operators.cone_beam((2, 2, 2), [0, np.pi / 2], (1, 1), **CONE)
+    assert_allclose(cone @ np.eye(8), 0.25)
+
+
+def test_a_parallel_volume_is_a_stack_of_slices():
+    x = random(np.random.default_rng(0), (11, 7, 9))
+    volume, plane = (fr.operators.parallel_beam(s, ANGLES, 12) for s in (x.shape, x.shape[1:]))
+    b = np.stack([plane @ picture for picture in x], axis=1)
+    assert_allclose(volume @ x, b, atol=1e-12)
+    w = np.linspace(1, 2, b.size).reshape(b.shape)
+    result = fr.tikhonov(volume, b, lam=1, weights=w)
+    assert error(result.x[4], fr.tikhonov(plane, b[:, 4], lam=1, weights=w[:, 4]).x) < 1e-6
+
+
+BEAMS = {
+    "parallel": lambda **given: fr.operators.parallel_beam((3, 9, 8), ANGLES, **given),
+    "fan": lambda **given: fr.operators.fan_beam((9, 8), ANGLES, **CONE | given),
+    "cone": lambda **given: fr.operators.cone_beam((5, 9, 8), ANGLES, **CONE | given),
+}
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+def test_adjoint_scipy_and_pickle(beam):
+    rng, A = np.random.default_rng(0), pickle.loads(pickle.dumps(BEAMS[beam]()))
+    x, y = random(rng, A.dims), random(rng, A.dimsd)
+    assert_allclose(np.sum((A @ x) * y), np.sum(x * (A.T @ y)), 1e-12)
+    theirs = spla.lsqr(A, y.ravel(), 2.0, 1e-12, 1e-12)[0]
+    assert error(fr.tikhonov(A, y, lam=2).x, theirs.reshape(A.dims)) < 1e-7
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_solver_takes_a_beam(dtype):
+    truth = fr.problems.tomo(24).x.reshape(24, 24).astype(dtype)
+    A = fr.operators.parallel_beam(truth.shape, np.arange(24) * np.pi / 24, dtype=dtype)
+    b = fr.problems.add_noise((A @ truth).ravel(), 0.01).astype(dtype).reshape(A.dimsd)
+    for solver in (fr.lsqr, fr.tikhonov, fr.tsvd, fr.irls, fr.total_variation, fr.invert):
+        x = solver(A, b, **({"lam": 1} if solver is fr.irls else {})).x
+        assert x.shape == truth.shape and x.dtype == dtype and error(x, truth) < 0.3, solver
+
+
+@pytest.mark.parametrize(
+    ("beam", "name", "value"),
+    [
+        ("fan", "source_distance", 4),
+        ("cone", "source_distance", -9),
+        ("cone", "detector_distance", -9),
+        ("cone", "detector", 7),
+        ("fan", "detector", (3, 4)),
+        ("fan", "pixel_size", 0),
+        ("parallel", "cell_size", [1, 2, 3, 4]),
+        ("parallel", "center", 400),
+        ("parallel", "dtype", complex),
+    ],
+)
+def test_impossible_geometry_is_named(beam, name, value):
+    with pytest.raises(ValueError, match=name):
+        BEAMS[beam](**{name: value})
+
+
+def test_degrees_are_refused():
+    with pytest.raises(ValueError, match="radians"):
+        fr.operators.parallel_beam((8, 8), np.arange(180))
