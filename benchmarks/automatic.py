@@ -178,8 +178,8 @@ def predict(name: str, A: Any, b: np.ndarray, fit: np.ndarray, **keywords: Any) 
 def real(rng: np.random.Generator, _: int, data: Path | None) -> None:
     """The prediction of left-out measurements."""
     import crosshole
-    import tooth as scan
     import gravity_survey
+    import tooth as scan
 
     if path := data_file(data, "ct_tooth/tooth.npz"):
         A, b, angle = scan.load(path)

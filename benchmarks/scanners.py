@@ -61,7 +61,8 @@ def synchrotron() -> None:
     for (n, k), seconds in zip(sizes.items(), alternate(runs, 2).values()):
         step = seconds / 2  # the first adjoint and the check make up a second pass
         print(
-            f"{n} x {n}, {k} angles: {step:.3f} s a step, {step / (k * n * n) * 1e9:.2f} ns for each cell and angle"
+            f"{n} x {n}, {k} angles: {step:.3f} s a step, "
+            f"{step / (k * n * n) * 1e9:.2f} ns for each cell and angle"
         )
     print(f"peak memory {peak_megabytes():.0f} MB")
 
@@ -117,9 +118,10 @@ def volume() -> None:
     start = time.perf_counter()
     result = fr.lsqr(A, b)
     print(
-        f"Automatic lsqr, cone beam, 256^3 from 180 views: {time.perf_counter() - start:.0f} s, step "
-        f"{result.iterations}, {result.products} products, error {error(result.x, truth):.3f}, "
-        f"{result.status.value}; peak memory {peak_megabytes():.0f} MB"
+        f"Automatic lsqr, cone beam, 256^3 from 180 views: {time.perf_counter() - start:.0f} s, "
+        f"step {result.iterations}, {result.products} products, "
+        f"error {error(result.x, truth):.3f}, {result.status.value}; "
+        f"peak memory {peak_megabytes():.0f} MB"
     )
 
 
@@ -141,7 +143,7 @@ def variation() -> None:
             "fastreg, float64": lambda: ours(float),
             "svmbir, its matrix cached": lambda: svmbir.recon(
                 b[:, None], angles, verbose=0, svmbir_lib_path=cache
-            )[0].T[:, ::-1],
+            )[0].T[::-1],
         }
         errors = ", ".join(f"{error(run(), truth):.3f}" for run in runs.values())
         compare(f"Automatic non-negative TV, 256 x 256, 90 angles; errors {errors}", runs, 3)

@@ -53,6 +53,14 @@ compare(fr.invert, (SIDE, SIDE), data=(A @ truth).round(), tolerance=0.02, **mix
 compare(fr.invert, data=b * (1 + 1j), real=True, misfit="huber", sigma=1, lam=2, tolerance=0.01)
 for rule in [rule for rule in RULES + NOISE_RULES if rule != "ncp"]:
     compare(fr.tikhonov, lam=rule, noise_norm=noise, tolerance=0.01)
+compare(fr.tikhonov, lam=2, L=L, preconditioner="jacobi")
+angles, picture = np.arange(comm.size * 6) / 3, truth.reshape(SIDE, SIDE)
+beams = [
+    fr.operators.parallel_beam(picture.shape, part)
+    for part in (angles.reshape(-1, 6)[comm.rank], angles)
+]
+parts = [fr.distributed.RowBlock(beams[0]), beams[1]]
+assert error(*(fr.tikhonov(M, beam @ picture, lam=1).x for M, beam in zip(parts, beams))) < 1e-6
 limits.banded_factor = lambda *_: None
 compare(fr.tikhonov, L=L, tolerance=0.02)
 

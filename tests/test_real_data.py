@@ -4,6 +4,7 @@ import crosshole
 import gravity_survey
 import impedance
 import nmr_decay
+import nmr_map
 import numpy as np
 import pytest
 import scipy.io
@@ -59,6 +60,14 @@ def test_sandstone(data_file):
     A, b = nmr_decay.load(data_file("nmr_sandstone/CPMG_bunter.txt"))
     mean, volume = nmr_decay.summarize(fr.tikhonov(A, b, bounds=(0, None)).x)
     assert abs(mean / 12.777 - 1) < 0.05 and abs(volume / 22.078 - 1) < 0.02
+
+
+def test_nmr_map_meets_its_optimality_conditions(data_file):
+    K1, K2, M = nmr_map.load(data_file("nmr_t1t2/T1IRT2.dat"), 64)
+    X = fr.tikhonov(fr.operators.kronecker(K1, K2), M, lam=0.05, bounds=(0, None)).x
+    gradient = K1.T @ (K1 @ X @ K2.T - M) @ K2 + 0.05**2 * X
+    pull = np.where(X > 0, gradient, gradient.clip(max=0))
+    assert X.min() == 0 and np.linalg.norm(pull) < 1e-5 * 0.05**2 * np.linalg.norm(X)
 
 
 def test_impedance_has_a_few_broad_peaks(data_file):

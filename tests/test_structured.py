@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
-from support import Bare, error, random
+from support import Bare, error, noisy, random
 
 import fastreg as fr
 from fastreg._plan import limits
@@ -202,3 +202,17 @@ def test_lasso_has_exact_zeros(kind, bounds):
 def test_bad_input_is_named(name, call):
     with pytest.raises(ValueError, match=name):
         call()
+
+
+def test_products_of_the_automatic_calls():
+    """With an operator of the caller's, they are all that matters."""
+    A, b, truth, _ = noisy("tomo", 64, 0.01)
+    A, L = spla.aslinearoperator(A), fr.operators.difference((64, 64))
+    for result, most, allowed in [
+        (fr.lsqr(A, b), 250, 0.195),
+        (fr.tikhonov(A, b), 400, 0.188),
+        (fr.tikhonov(A, b, L=L), 600, 0.14),
+        (fr.tikhonov(A, b, bounds=(0, None)), 1000, 0.063),
+        (fr.total_variation(A, b, (64, 64)), 1200, 0.03),
+    ]:
+        assert result.products <= most and error(result.x.ravel(), truth) < allowed, result

@@ -17,7 +17,7 @@ from fastreg._core.room import borrow
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
-from libc.math cimport NAN, fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
 from fastreg._core.sweep cimport Sweep, finish_row, operands
@@ -45,6 +45,7 @@ cdef enum:
     STRIP = 16  # entries that are transposed together, which fill a cache line
 
 cdef double THINNEST = 1e-12  # stands for a length of zero, so that its inverse is finite
+cdef double BESIDE = 1e-6  # columns beyond a cell's shadow that rounding may hide
 
 
 # In units of cells, from the grid's first corner. In the plane, column c of a view runs from
@@ -64,8 +65,14 @@ cdef inline int tiles_along(int cells) noexcept nogil:
     return (cells + SIDE - 1) // SIDE
 
 
-cdef inline real* line_at(const Line* line, real* first, Py_ssize_t i, bint rays) noexcept nogil:
-    return first + i * line.vectors * (line.ray_pitch if rays else line.cell_pitch)
+cdef inline real* cells_of(const Beam* beam, real* cells, Py_ssize_t line) noexcept nogil:
+    return cells + line * beam.line.vectors * beam.line.cell_pitch
+
+
+cdef inline real* rays_of(const Beam* beam, real* rays, Py_ssize_t slot, int column) noexcept nogil:
+    """Those of the view in this slot of the batch; in a cone beam, of one of its columns."""
+    slot = slot * beam.columns + column if beam.rows else slot
+    return rays + slot * beam.line.vectors * beam.line.ray_pitch
 
 
 cdef inline int main_axis(const double* view) noexcept nogil:
@@ -86,67 +93,72 @@ cdef void cross_parallel(
     cdef int k, a = main_axis(p), first = SIDE * (tile - a * tiles_along(beam.shape[1]))
     cdef double slope = (p[3 - a] - p[1 - a]) / (p[2 + a] - p[a]), step = column_step(p)
     cdef Line line = beam.line
-    line.rays = line_at(&line, <real*> line.rays, slot, True)
+    line.rays = rays_of(beam, <real*> line.rays, slot, 0)
     line.cell_count, line.spacing, line.widest = beam.shape[2 - a], fabs(step), fabs(slope)
     line.sharpness = 1 / (line.widest + THINNEST)
     line.length = sqrt(beam.cell[1 + a] ** 2 + (slope * beam.cell[2 - a]) ** 2)
     for k in range(max(first, 0), min(first + SIDE, beam.shape[1 + a])):
-        line.cells = line_at(&line, cells, k + a * beam.shape[1], False)
+        line.cells = cells_of(beam, cells, k + a * beam.shape[1])
         line.middle = p[1 - a] + (k + 0.5 - p[a]) * slope + min(step, 0) * (beam.columns - 1)
         kernel(&line)
 
 
 cdef inline double column_through(const double* p, double y, double x) noexcept nogil:
-    """Where a point falls on the detector; NaN if it is not in front of the source."""
+    """Where a point falls on the detector; infinity if it is not in front of the source."""
     y, x = y - p[0], x - p[1]
     cdef double depth = y * p[7] - x * p[6], ahead = (p[2] - p[0]) * p[7] - (p[3] - p[1]) * p[6]
-    return (x * (p[2] - p[0]) - y * (p[3] - p[1])) / depth if depth * ahead > 0 else NAN
+    return (x * (p[2] - p[0]) - y * (p[3] - p[1])) / depth if depth * ahead > 0 else INFINITY
+
+
+cdef inline void cross_cell(
+    const Beam* beam, Line* line, const double* path, double y, double x, LineKernel kernel
+) noexcept nogil:
+    """Take a column's rays through the line whose first corner is (y, x) from the source."""
+    cdef double steepest = max(fabs(beam.rise), fabs(beam.rise + (beam.rows - 1) * beam.fanning))
+    cdef double enter = 0, leave = 1, weight = 1, at, one, other
+    cdef int a, k
+    for a in range(2):
+        at = x if a else y
+        if path[a]:
+            one, other = at * path[a], (at + 1) * path[a]
+            enter, leave = max(enter, min(one, other)), min(leave, max(one, other))
+        else:
+            weight = ((at < 0) + (at <= 0) - (at + 1 < 0) - (at + 1 <= 0)) / 2.0
+    if not (leave - enter) * weight > THINNEST:
+        return
+    cdef int pieces = 1 + <int> ((leave - enter) * steepest)  # in which no ray rises by a cell
+    cdef double part = (leave - enter) / pieces if pieces > 1 else leave - enter
+    line.widest, line.sharpness, line.length = part * steepest, 1 / part, part * weight
+    for k in range(pieces):
+        at = enter + (k + 0.5) * part
+        line.middle, line.spacing = beam.height + at * beam.rise, at * beam.fanning
+        kernel(line)
 
 
 cdef void cross_cone(
     const Beam* beam, real* cells, int view, int slot, int tile, LineKernel kernel
 ) noexcept nogil:
+    """Each line of the tile meets the columns in the shadow of its corners."""
     cdef const double* p = beam.points + 8 * view
-    cdef const double* path
-    cdef double corners[SIDE + 1][SIDE + 1]
-    cdef double low, high, enter, leave, one, other, weight, part, at
-    cdef double steepest = max(fabs(beam.rise), fabs(beam.rise + (beam.rows - 1) * beam.fanning))
-    cdef int i, j, a, c, k, pieces, across = tiles_along(beam.shape[2])
+    cdef const double* paths = beam.paths + 2 * <Py_ssize_t> view * beam.columns
+    cdef double shadow[SIDE + 1][SIDE + 1]
+    cdef double low, high
+    cdef int i, j, c, across = tiles_along(beam.shape[2])
     cdef int top = tile // across * SIDE, left = tile % across * SIDE
     cdef int height = min(SIDE, beam.shape[1] - top), width = min(SIDE, beam.shape[2] - left)
     cdef Line line = beam.line
     for i in range(height + 1):
         for j in range(width + 1):
-            corners[i][j] = column_through(p, top + i, left + j)
+            shadow[i][j] = column_through(p, top + i, left + j)
     for i in range(height):
         for j in range(width):
-            low = min(corners[i][j], corners[i][j + 1], corners[i + 1][j], corners[i + 1][j + 1])
-            high = max(corners[i][j], corners[i][j + 1], corners[i + 1][j], corners[i + 1][j + 1])
-            at = corners[i][j] + corners[i][j + 1] + corners[i + 1][j] + corners[i + 1][j + 1]
-            if at != at:
-                low, high = 0, beam.columns
-            line.cells = line_at(&line, cells, <Py_ssize_t> (top + i) * beam.shape[2] + left + j, False)
-            for c in range(<int> min(max(low + 1 - 1e-6, 0), beam.columns),
-                           <int> max(min(high + 1 + 1e-6, beam.columns), 0)):
-                path, enter, leave, weight = beam.paths + 2 * (<Py_ssize_t> view * beam.columns + c), 0, 1, 1
-                for a in range(2):
-                    at = (left + j if a else top + i) - p[a]
-                    if path[a]:
-                        one, other = at * path[a], (at + 1) * path[a]
-                        enter, leave = max(enter, min(one, other)), min(leave, max(one, other))
-                    else:
-                        weight = ((at < 0) + (at <= 0) - (at + 1 < 0) - (at + 1 <= 0)) / 2.0
-                if not (leave - enter) * weight > THINNEST:
-                    continue
-                # No ray may rise by more than a cell within one piece.
-                pieces = 1 + <int> ((leave - enter) * steepest)
-                part = (leave - enter) / pieces if pieces > 1 else leave - enter
-                line.rays = line_at(&line, <real*> beam.line.rays, <Py_ssize_t> slot * beam.columns + c, True)
-                line.widest, line.sharpness, line.length = part * steepest, 1 / part, part * weight
-                for k in range(pieces):
-                    at = enter + (k + 0.5) * part
-                    line.middle, line.spacing = beam.height + at * beam.rise, at * beam.fanning
-                    kernel(&line)
+            low = min(shadow[i][j], shadow[i][j + 1], shadow[i + 1][j], shadow[i + 1][j + 1])
+            high = max(shadow[i][j], shadow[i][j + 1], shadow[i + 1][j], shadow[i + 1][j + 1])
+            low = 0 if high == INFINITY else min(max(low + 1 - BESIDE, 0), beam.columns)
+            line.cells = cells_of(beam, cells, <Py_ssize_t> (top + i) * beam.shape[2] + left + j)
+            for c in range(<int> low, <int> max(min(high + 1 + BESIDE, beam.columns), 0)):
+                line.rays = rays_of(beam, <real*> beam.line.rays, slot, c)
+                cross_cell(beam, &line, paths + 2 * c, top + i - p[0], left + j - p[1], kernel)
 
 
 cdef inline void cross(
@@ -158,74 +170,85 @@ cdef inline void cross(
         cross_parallel(beam, cells, view, slot, tile, kernel)
 
 
-cdef void finish_view(
-    const Sweep* s, const Beam* beam, real* rays, Py_ssize_t vector, int view, int slot
+cdef void finish_parallel(
+    const Sweep* s, const Beam* beam, real* sums, Py_ssize_t vector, Py_ssize_t view
 ) noexcept nogil:
-    """Add the view's sums to Y, and put in their place what its rays add to Z."""
+    """Add a view's sums to Y, and put in their place what its rays add to Z."""
+    cdef int c, r, reverse = column_step(beam.points + 8 * view) < 0
+    for c in range(beam.columns):
+        r = beam.columns - 1 - c if reverse else c
+        sums[r] = finish_row(s, vector, view * beam.columns + c, sums[r])
+
+
+cdef void finish_cone(
+    const Sweep* s, const Beam* beam, real* sums, Py_ssize_t vector, Py_ssize_t view, int column
+) noexcept nogil:
+    """The same for a column, whose sums are still over shares of its rays' whole lengths."""
     cdef const double* p = beam.points + 8 * view
-    cdef Py_ssize_t first = <Py_ssize_t> view * max(beam.rows, 1) * beam.columns
-    cdef int v, c, r, reverse = not beam.rows and column_step(p) < 0
-    cdef double flat
+    cdef double y = (p[2] - p[0] + column * p[6]) * beam.cell[1]
+    cdef double x = (p[3] - p[1] + column * p[7]) * beam.cell[2]
+    cdef Py_ssize_t r, row
     cdef real length
-    cdef real* sums
-    for v in range(min(beam.line.vectors, s.count - vector)):
-        sums = line_at(&beam.line, rays, slot, True) + v * beam.line.ray_pitch
-        for c in range(0 if beam.rows else beam.columns):
-            r = beam.columns - 1 - c if reverse else c
-            sums[r] = finish_row(s, vector + v, first + c, sums[r])
-        for c in range(beam.columns if beam.rows else 1):
-            if beam.rows:
-                sums = line_at(&beam.line, rays, <Py_ssize_t> slot * beam.columns + c, True) + v * beam.line.ray_pitch
-            flat = (((p[2] - p[0] + c * p[6]) * beam.cell[1]) ** 2
-                    + ((p[3] - p[1] + c * p[7]) * beam.cell[2]) ** 2)
-            for r in range(beam.rows):
-                length = <real> sqrt(flat + ((beam.rise + r * beam.fanning) * beam.cell[0]) ** 2)
-                sums[r] = length * finish_row(s, vector + v, first + r * beam.columns + c, length * sums[r])
-            memset(sums + beam.line.ray_count, 0, STRIP * sizeof(real))  # which whole vectors reach
+    for r in range(beam.rows):
+        length = <real> sqrt(y * y + x * x + ((beam.rise + r * beam.fanning) * beam.cell[0]) ** 2)
+        row = (view * beam.rows + r) * beam.columns + column
+        sums[r] = length * finish_row(s, vector, row, length * sums[r])
 
 
 cdef void project(
     const Sweep* s, const Beam* beam, real* x, Py_ssize_t vector, int top, int first, int last,
     LineKernel kernel,
 ) noexcept nogil:
-    """For views `first` to `last` of the batch that starts at `top`."""
-    cdef Py_ssize_t each = beam.columns if beam.rows else 1
+    """For slots `first` to `last` of the batch that starts at view `top`."""
     cdef real* rays = <real*> beam.line.rays
-    cdef real* begin = line_at(&beam.line, rays, first * each, True)
-    cdef int tile, slot
-    memset(begin, 0, (line_at(&beam.line, rays, last * each, True) - begin) * sizeof(real))
+    cdef real* sums = rays_of(beam, rays, first, 0)
+    cdef int tile, slot, v, column
+    memset(sums, 0, (rays_of(beam, rays, last, 0) - sums) * sizeof(real))
     for tile in range(beam.tiles if s.x != NULL else 0):
         for slot in range(first, last):
             cross(beam, x, top + slot, slot, tile, kernel)
     for slot in range(first, last):
-        finish_view(s, beam, rays, vector, top + slot, slot)
+        for v in range(min(beam.line.vectors, s.count - vector)):
+            for column in range(beam.columns if beam.rows else 1):
+                sums = rays_of(beam, rays, slot, column) + v * beam.line.ray_pitch
+                if beam.rows:
+                    finish_cone(s, beam, sums, vector + v, top + slot, column)
+                else:
+                    finish_parallel(s, beam, sums, vector + v, top + slot)
+                memset(sums + beam.line.ray_count, 0, STRIP * sizeof(real))  # a vector's overshoot
+
+
+cdef inline Py_ssize_t breadth(const Beam* beam) noexcept nogil:
+    """The lines along the first axis."""
+    return <Py_ssize_t> beam.shape[2] * (beam.shape[1] if beam.rows else 1)
 
 
 cdef void exchange(
     const Beam* beam, real* plain, real* cells, Py_ssize_t strip, bint back
 ) noexcept nogil:
-    """Copy a strip of one vector's columns to their lines, or back; a picture's rows likewise."""
-    cdef Py_ssize_t height = beam.shape[0 if beam.rows else 1], width = beam.shape[2], i, j
-    cdef Py_ssize_t first = 0 if beam.rows else height, pitch = beam.line.vectors * beam.line.cell_pitch
-    width *= beam.shape[1] if beam.rows else 1
+    """Copy a strip of one vector to its lines, or back. A picture's rows come first among those."""
+    cdef Py_ssize_t height = beam.shape[0 if beam.rows else 1], width = breadth(beam), i, j
+    cdef Py_ssize_t rows = 0 if beam.rows else height, pitch = cells_of(beam, cells, 1) - cells
     for i in range(height):
         for j in range(strip, min(strip + STRIP, width)):
             if back:
-                plain[i * width + j] = cells[(first + j) * pitch + i] + (cells[i * pitch + j] if first else 0)
+                plain[i * width + j] = cells[(rows + j) * pitch + i]
+                if rows:
+                    plain[i * width + j] += cells[i * pitch + j]
             else:
-                cells[(first + j) * pitch + i] = plain[i * width + j]
-                if first:
+                cells[(rows + j) * pitch + i] = plain[i * width + j]
+                if rows:
                     cells[i * pitch + j] = plain[i * width + j]
 
 
 cdef void exchange_all(
     const Sweep* s, const Beam* beam, real* plain, real* cells, Py_ssize_t vector, bint back
 ):
-    cdef Py_ssize_t strip, v, width = beam.shape[2] * (beam.shape[1] if beam.rows else 1)
+    cdef Py_ssize_t strip, v, width = breadth(beam), pitch = beam.line.cell_pitch
     cdef int threads = threads_for(2 * s.n)  # no-cython-lint
     for v in range(min(beam.line.vectors, s.count - vector)):
         for strip in prange(0, width, STRIP, nogil=True, num_threads=threads):
-            exchange(beam, plain + (vector + v) * s.n, cells + v * beam.line.cell_pitch, strip, back)
+            exchange(beam, plain + (vector + v) * s.n, cells + v * pitch, strip, back)
 
 
 cdef int sweep_typed(
@@ -282,15 +305,17 @@ def sweep(
     beam.height, beam.rise, beam.fanning = heights
     down, across = tiles_along(shape[1]), tiles_along(shape[2])
     beam.tiles = down * across if rows else down + across
-    beam.line.cell_count = shape[0] if rows else max(shape[1:])
     beam.line.ray_count, beam.line.vectors = rows or columns, vectors
-    beam.line.cell_pitch, beam.line.ray_pitch = pitch_for(beam.line.cell_count), pitch_for(rows or columns)
+    beam.line.cell_count = shape[0] if rows else max(shape[1:])
+    beam.line.cell_pitch = pitch_for(beam.line.cell_count)
+    beam.line.ray_pitch = pitch_for(beam.line.ray_count)
 
     cdef double work = <double> s.m * max(shape[1:]) * vectors
     cdef int batch = min(max(views // rounds_for(work), threads_for(work)), views, MOST_VIEWS)
     lines = shape[1] * shape[2] if rows else shape[1] + shape[2]
     grid = LINE_MARGIN + lines * vectors * beam.line.cell_pitch
-    size = 2 * grid + (batch * (columns if rows else 1) * vectors + 1) * beam.line.ray_pitch + 4 * LINE_MARGIN
+    detector = (1 + batch * (columns if rows else 1) * vectors) * beam.line.ray_pitch
+    size = 2 * grid + detector + 4 * LINE_MARGIN  # x, z, the factors and the rays, within margins
     room = borrow(spare, (single, vectors, batch), size, y.dtype)
     factors = room[2 * grid + LINE_MARGIN :]
     if rows:

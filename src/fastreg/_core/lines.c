@@ -75,7 +75,8 @@
 #define WIDE __m512
 #define NAME(name) name##_float_avx512
 #define INTRINSIC(name) _mm512_##name##_ps
-#define PICK(at, places) OP(permutex2var, OP(loadu, at), _mm512_cvtps_epi32(places), OP(loadu, (at) + 16))
+#define PICK(at, places) \
+    OP(permutex2var, OP(loadu, at), _mm512_cvtps_epi32(places), OP(loadu, (at) + 16))
 #include "lines_loops.h"
 #define REAL double
 #define WIDE __m512d

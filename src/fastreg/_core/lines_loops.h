@@ -47,7 +47,8 @@ TARGET INLINE void NAME(to_rays)(const Line *given, const int fits, const int ve
     V r = OP(add, OP(loadu, NAME(counting)), ALL_OF(first));
     if (first >= last)
         return;
-    uint64_t along = (int64_t)(fits * (line.middle + first * line.spacing + LINE_MARGIN + NEARLY_HALF) * FRACTION);
+    const double first_place = line.middle + first * line.spacing + LINE_MARGIN;
+    uint64_t along = (int64_t)(fits * (first_place + NEARLY_HALF) * FRACTION);
     for (int i = first; i < last; i += LANES, r = OP(add, r, ALL_OF(LANES))) {
         const int window = (int)(along / FRACTION) - LINE_MARGIN - 1;
         V at = OP(fmadd, r, spacing, middle);
@@ -83,7 +84,8 @@ TARGET INLINE void NAME(to_cells)(const Line *given, int reach, const int fits, 
     V j = OP(add, OP(loadu, NAME(counting)), ALL_OF(first));
     if (first >= last)
         return;
-    uint64_t along = (int64_t)(fits * (start + first * inverse + 2 * LINE_MARGIN + NEARLY_HALF) * FRACTION);
+    const double first_place = start + first * inverse + 2 * LINE_MARGIN;
+    uint64_t along = (int64_t)(fits * (first_place + NEARLY_HALF) * FRACTION);
     for (int i = first; i < last; i += LANES, j = OP(add, j, ALL_OF(LANES))) {
         int window = (int)(along / FRACTION) - 2 * LINE_MARGIN;
         V r = OP(fmadd, j, ALL_OF(inverse), ALL_OF(start));

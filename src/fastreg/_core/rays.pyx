@@ -179,12 +179,13 @@ def sweep(
     cdef Grid grid = describe(edges)
     cdef Bundle rays = bundle(points, rows, columns)
     cdef Py_ssize_t m = points.shape[0] * rows * columns, longest = sum(map(len, edges))
-    cdef Py_ssize_t count = m if chosen is None else chosen.shape[0], n = grid.stride[0] * grid.cells[0]
+    cdef Py_ssize_t count = m if chosen is None else chosen.shape[0]
+    cdef Py_ssize_t n = grid.stride[0] * grid.cells[0]
     cdef bint single = cnp.PyArray_TYPE(y) == cnp.NPY_FLOAT
     cdef Sweep s = operands(m, n, cnp.NPY_FLOAT if single else cnp.NPY_DOUBLE, x, y, gain, z)
     cdef double work = <double> (CROSSING_WORK + s.count) * count * longest
     # Each thread's share of Z must be worth clearing and adding up.
-    cdef int t, threads = min(threads_for(work), 1 + count * longest // n), rounds = rounds_for(work)
+    cdef int t, threads = min(threads_for(work), 1 + count * longest // n)
     cdef int64_t[:, ::1] cells = np.empty((threads, longest), np.int64)
     cdef double[:, ::1] lengths = np.empty((threads, longest))
     cdef cnp.ndarray parts = np.zeros((threads - 1, s.count, n * (z is not None)), y.dtype)
@@ -192,7 +193,7 @@ def sweep(
     cdef const int64_t* listed = NULL
     cdef Py_ssize_t first, last, pitch = parts.strides[0]
     cdef void* own
-    cdef int r
+    cdef int r, rounds = rounds_for(work)
     if chosen is not None:
         listed = &chosen[0]
     for r in range(rounds):

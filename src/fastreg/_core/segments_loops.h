@@ -45,7 +45,8 @@ TARGET INLINE void NAME(panel)(const Segments job, const int back, const int par
     const int sets = parts < QUAD && !back ? QUAD / parts : 1; /* of sums that do not wait */
     for (ptrdiff_t s = 0; s < job.count; s++) {
         lanes *const row = (lanes *)job.data + (size_t)job.rows[s] * parts;
-        const lanes *later = (lanes *)job.data + (size_t)job.rows[LESSER(s + ROWS_AHEAD, job.count - 1)] * parts;
+        const size_t next = job.rows[LESSER(s + ROWS_AHEAD, job.count - 1)];
+        const lanes *const later = (lanes *)job.data + next * parts;
         lanes held[2 * LINE / BYTES * 2] = {{0}};
         EACH(line, parts * BYTES / LINE) PREFETCH(later + line * LINE / BYTES);
         EACH(p, back * parts) ADD_MULTIPLE(held[p], 1, row[p], LANES);

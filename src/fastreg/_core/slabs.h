@@ -21,11 +21,13 @@ typedef struct {
     int first, last;    /* the slabs to take */
     void *cells;        /* cell zero of the padded grid, with `width` vectors interleaved */
     int32_t strides[2]; /* of the main axis, and in 3-D of the next; the last one's is one */
-    const int32_t *steps; /* filled in by `slabs_sweep`, as is the next */
-    double one;
     void *sums;         /* `width` values for each run */
     int width;          /* 1, 2, 4 or 8 */
     int back;           /* whether to add the sums to the cells, and not the cells to the sums */
+    /* `slabs_sweep` fills in these: the multiples of the first stride, and a one that the compiler
+       cannot see, since it would turn a minimum with it into a slower choice. */
+    const int32_t *steps;
+    double one;
 } Slabs;
 
 void slabs_sweep(Slabs *job, int single, int simd);

@@ -56,8 +56,8 @@ cdef enum:
     LINE = 64  # bytes of a cache line
     AWKWARD = -1  # in place of an axis
 
-# In cells. If a ray never strays further than this from a grid line, or has an end this far away, then rounding could
-# put it on another side than `rays.pyx` does. It is awkward, and left to that.
+# In cells. If a ray never strays further than this from a grid line, or has an end this far away,
+# then rounding could put it on another side than `rays.pyx` does. It is awkward, and left to that.
 cdef double NEAR = 1e-2, FAR = 1e6
 cdef double LEAST_SLOPE = 1e-30  # stands for zero, and keeps its inverse within single precision
 
@@ -87,7 +87,8 @@ cdef Even lay_out(list edges, Py_ssize_t cell_bytes):
             a = 2 * axes - 3 - k if layout and k >= axes - 2 else k
             even.strides[layout][a] = stride
             even.zero[layout] += MARGIN * stride
-            stride = ((stride * (even.grid.cells[a] + 2 * MARGIN + 1) + line - 1) // line | 1) * line
+            stride *= even.grid.cells[a] + 2 * MARGIN + 1
+            stride = ((stride + line - 1) // line | 1) * line
         even.size += stride
     return even
 
@@ -97,7 +98,8 @@ cdef inline int cross_axis(int main, int k) noexcept nogil:
     return k + (k >= main)
 
 
-cdef inline void make_run(const Even* even, const Bundle* rays, Py_ssize_t i, Run* run) noexcept nogil:
+cdef void make_run(const Even* even, const Bundle* rays, Py_ssize_t i, Run* run) noexcept nogil:
+    """Clip ray i to the grid. One that misses it gets no slabs."""
     cdef double p[3]
     cdef double q[3]
     cdef double start[3]
@@ -139,7 +141,8 @@ cdef inline void make_run(const Even* even, const Bundle* rays, Py_ssize_t i, Ru
         run.slope[k], run.low[k] = slope, at + min(slope, 0)
         run.inverse[k] = 1 / (fabs(slope) + LEAST_SLOPE)
         if slope:
-            one, other = -at * copysign(run.inverse[k], slope), (cells - at) * copysign(run.inverse[k], slope)
+            slope = copysign(run.inverse[k], slope)
+            one, other = -at * slope, (cells - at) * slope
             enter, leave = max(enter, min(one, other)), min(leave, max(one, other))
     if enter < leave:
         run.axis, run.first, run.last = main, <int32_t> enter, <int32_t> ceil(leave)
@@ -257,14 +260,16 @@ cdef int sweep_typed(
             memset(z, 0, even.size * job.width * sizeof(real))
         for top in range(0, s.m, BATCH):
             job.count, present = min(BATCH, s.m - top), 0
-            for piece in prange(0, job.count, PIECE, nogil=True, num_threads=threads, schedule="dynamic"):
+            for piece in prange(0, job.count, PIECE, nogil=True, num_threads=threads,
+                                schedule="dynamic"):
                 present |= project(s, even, rays, job, x, vector, piece,
                                    min(piece + PIECE, job.count), top, simd)
             for axis in range(job.axes if s.z != NULL else 0):
                 cells = even.grid.cells[axis] * (present >> axis & 1)
                 parts = threads * ((cells + threads * MOST_SLABS - 1) // (threads * MOST_SLABS))
                 for t in prange(parts, nogil=True, num_threads=threads, schedule="dynamic"):
-                    cross(even, job, z, axis, share(cells, t, parts), share(cells, t + 1, parts), simd)
+                    cross(even, job, z, axis, share(cells, t, parts),
+                          share(cells, t + 1, parts), simd)
             PyErr_CheckSignals()
         if s.z != NULL:
             exchange(even, <real*> s.z + vector * s.n, z, s.n, count, job.width, True)

@@ -28,7 +28,8 @@ INLINE void NAMED(pairs, WIDTH)(const Slabs *job, int count, const int32_t *rest
                     const REAL *w = weights + 2 * (row * ROOM + k + set), held[2] = {w[0], w[1]};
                     EACH(part, PARTS) {
                         const lanes factor = SPREAD(held, part);
-                        ADD_PRODUCT(((lanes *)(cells[row] + place))[part], factor, scale.parts[part], LANES);
+                        lanes *const pair = (lanes *)(cells[row] + place);
+                        ADD_PRODUCT(pair[part], factor, scale.parts[part], LANES);
                     }
                 }
             }
@@ -40,8 +41,10 @@ INLINE void NAMED(pairs, WIDTH)(const Slabs *job, int count, const int32_t *rest
             const REAL *pair = cells[row] + (ptrdiff_t)places[k + set] * WIDTH;
             ADD_PRODUCT(total[set][part], factor, ((const lanes *)pair)[part], LANES);
         }
-    EACH(set, SETS - 1) EACH(part, PARTS) ADD_MULTIPLE(total[0][part], 1, total[set + 1][part], LANES);
-    EACH(l, WIDTH) sums[l] += total[0][l / LANES][l % LANES] + total[0][(l + WIDTH) / LANES][(l + WIDTH) % LANES];
+    EACH(set, SETS - 1) EACH(part, PARTS)
+        ADD_MULTIPLE(total[0][part], 1, total[set + 1][part], LANES);
+    EACH(l, WIDTH) EACH(side, 2)
+        sums[l] += total[0][(l + side * WIDTH) / LANES][(l + side * WIDTH) % LANES];
 }
 
 #undef SPREAD

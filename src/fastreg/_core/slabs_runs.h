@@ -33,7 +33,8 @@ INLINE void NAME(trace)(const Slabs *job, const Run *run, int first, int count, 
         inverse[a] = (REAL)run->inverse[a];
         place += line * (a == axes - 2 ? 1 : across);
     }
-#define SHARE(a, k, cell) NAME(share)(low[a] + NAME(counting)[k] * slope[a], inverse[a], part, cell, simd)
+#define SHARE(a, k, cell) \
+    NAME(share)(low[a] + NAME(counting)[k] * slope[a], inverse[a], part, cell, simd)
     if (axes == 2) {
         EACH(k, count) {
             int32_t j;

@@ -49,7 +49,7 @@ def segments(starts: ArrayLike, ends: ArrayLike, edges: Sequence[ArrayLike]) -> 
 def _each(name: str, value: ArrayLike, count: int, *, positive: bool = True) -> Array:
     values = checks.vector(name, value, count, real=True).astype(float)
     if positive and (values <= 0).any():
-        raise ValueError(f"{name} must be positive, not {value}")
+        raise ValueError(f"{name} must be positive, not {values}")
     return values
 
 
@@ -109,7 +109,7 @@ class Scanner(NamedTuple):
             np.append(cell[:-2] * shape[:-2], np.hypot(*(cell[-2:] * shape[-2:]))) * gain / pitch
         )
         if (abs(centre - np.clip(centre, 0, np.array(counts) - 1)) > reach).any():
-            raise ValueError(f"center is {center}, so far off the detector that it sees no cell")
+            raise ValueError(f"center is {centre}, so far off the detector that it sees no cell")
         sines, cosines = (np.where(abs(v) < SQUARE, 0, v) for v in (np.sin(turns), np.cos(turns)))
         ahead, sideways = (
             np.pad(np.column_stack(pair), [(0, 0), (axes - 2, 0)])

@@ -153,7 +153,7 @@ class Convolution(Structured):
             return Cosines(self.dims, along_axes([np.cos(a) for a in angles], psf[None]))
         peak = tuple(map(int, np.unravel_index(abs(psf).argmax(), psf.shape)))
         lines = [
-            psf[(*peak[:a], slice(None), *peak[a + 1 :])] / (psf[peak] if a else 1)
+            np.moveaxis(psf, a, -1)[peak[:a] + peak[a + 1 :]] / (psf[peak] if a else 1)
             for a in range(psf.ndim)
         ]
         if abs(functools.reduce(np.multiply.outer, lines) - psf).max() > rounding or psf.ndim == 1:

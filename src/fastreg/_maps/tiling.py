@@ -1,4 +1,4 @@
-"""Finding the grid behind a matrix's columns, and packing it into the tiles of `_core/tiles.pyx`.
+"""Finding the grid behind a matrix's columns, and packing it for `_core/tiles.pyx`.
 
 A tile is a box of cells, so that a ray which meets it has many entries there. The grid is not
 known, but its sides divide the number of columns, and a sample of rows shows which fit best.
@@ -85,7 +85,7 @@ def _best_boxes(matrix: scipy.sparse.csr_array, shift: int) -> Boxes | None:
         if math.prod(boxes.counts) << shift > MOST_ROOM * max(n, 1 << shift):
             return math.inf
         tile = boxes.place(np.unravel_index(columns, boxes.grid)) >> shift
-        return 1 + np.count_nonzero(np.diff(np.sort(owners * n + tile)))
+        return 1 + int(np.count_nonzero(np.diff(np.sort(owners * n + tile))))
 
     low = [d for d in range(2, math.isqrt(n) + 1) if n % d == 0]
     divisors, gaps = [*low, *(n // d for d in low), n], abs(np.diff(columns))
@@ -132,9 +132,9 @@ def tile(matrix: scipy.sparse.csr_array, lines: int) -> Tiled | None:
     starts[order] = sorted_starts[:-1]
     values, places = (np.zeros(sorted_starts[-1], kind) for kind in (matrix.dtype, np.uint16))
 
-    def fill(part: Array, *segments: Array) -> None:
-        given = matrix.data, matrix.indices, part, place, shift
-        tiles.fill(*given, *segments, np.empty(count, np.int64), values, places)
+    def fill(part: Array, which: Array, starts: Array, firsts: Array) -> None:
+        given = matrix.data, matrix.indices, part, place, shift, which, starts, firsts
+        tiles.fill(*given, np.empty(count, np.int64), values, places)
 
     _threaded(
         fill, entries, parts, which, np.split(starts, np.cumsum(list(map(len, which)))), firsts

@@ -83,7 +83,7 @@ def _route(
     small = can_rescue(problem)
     budget = min(budget, limits.MOST_PRODUCTS if settings.maxiter is None else math.inf)
     if rescue and small:
-        budget = max(costs.rescue(problem) / costs.sweep(problem), limits.LEAST_BUDGET)
+        budget = min(budget, max(costs.rescue(problem) / costs.sweep(problem), limits.LEAST_BUDGET))
     effort = Effort(
         tolerance_for(job, SINGLE_AIM),
         limit if settings.maxiter is None else settings.maxiter,
@@ -197,7 +197,8 @@ def _is_lasso(job: Job) -> bool:
 def _working_set(job: Job) -> Route:
     plan = Plan("working sets with dual Newton", "Under an L1 penalty, few columns of A matter.")
     job = job._replace(problem=job.problem.assembled())
-    route = _route(job, plan, WorkingSet, limits.NEWTON_STEPS, limits.FACTORED_TRIAL, None)
+    method = functools.partial(WorkingSet, largest=limits.LARGEST_SET)
+    route = _route(job, plan, method, limits.NEWTON_STEPS, limits.FACTORED_TRIAL, None)
     return route._replace(
         sturdier=lambda job: _dense_newton if can_rescue(job.problem) else _truncated
     )
@@ -221,15 +222,19 @@ def _convex(job: Job) -> Route:
         return _factored(job._replace(problem=problem.widened()), plan, BandedEquations)
 
     if _is_lasso(job):
-        return _working_set(job)
+        # Steps on a sparse matrix or an operator may be over before a working set has formed.
+        budget = costs.working_set(problem) / costs.sweep(problem)
+        if model.bare.is_array or budget < limits.LEAST_BUDGET:
+            return _working_set(job)
+        return _truncated(job, budget)._replace(sturdier=lambda job: _working_set)
 
     # A picture's variation is well enough conditioned for first-order steps; a line's is not.
     variation = any(term.longest is not None for term in problem.terms)
-    most = (
-        limits.DENSE_NEWTON_IF_TIGHT
-        if rtol is not None and rtol < limits.TIGHT
-        else limits.DENSE_NEWTON
-    )
+    most = limits.DENSE_NEWTON
+    if rtol is not None and rtol < limits.TIGHT:
+        most = limits.DENSE_NEWTON_IF_TIGHT
+    elif _suits_first_order(problem) and not (variation and narrow) and job.selectors[0].lam != 0:
+        most = limits.DENSE_NEWTON_BESIDE_FIRST_ORDER
     if _is_array(problem) and (narrow or not variation):
         most = limits.DENSE_NEWTON_OF_ARRAY
     if model.n <= most and model.m * model.n <= limits.LARGEST_NEWTON:
@@ -241,11 +246,13 @@ def _convex(job: Job) -> Route:
     return _truncated(job)
 
 
-def _truncated(job: Job) -> Route:
+def _truncated(job: Job, budget: float = math.inf) -> Route:
     plan = Plan("reweighted Newton with CG", "A factorization for each step would cost more.")
     equations = functools.partial(NormalEquations, given=job.settings.preconditioner)
     method = functools.partial(Reweighted, equations=equations)
-    return _route(job, plan, method, limits.NEWTON_STEPS, limits.TRUNCATED_TRIAL, _dense_newton)
+    return _route(
+        job, plan, method, limits.NEWTON_STEPS, limits.TRUNCATED_TRIAL, _dense_newton, budget
+    )
 
 
 def first_order(job: Job, limit: int) -> Route:

@@ -19,6 +19,8 @@ TYPICAL_STEPS, STEPS_WITH_L, RULE = 150, 2.5, 0.05  # the second is a factor; th
 ROTATION, ROTATED = 1.2e-8, 1e-9  # for each rotation of a banded row, and each entry in it
 DISSECTION = 6e-8  # for each n^1.5 of a sparse LU on a 2-D mesh
 FACTORED = 1e-9  # for each n^2 (m + n) of a whole solve by factored Newton steps
+WORKING = 5e-9  # for each m n min(m, n) of a whole solve on working sets that fill up
+STEEP_GAIN = 3  # in the steps with L, if the singular values of A fall fast
 RUNGS = 18  # factorizations that a rule typically takes
 
 
@@ -69,3 +71,8 @@ def rescue(problem: Problem) -> float:
     """A convex method with a dense factorization at each step."""
     m, n = problem.model.m, problem.model.n
     return FACTORED * n * n * (m + n)
+
+
+def working_set(problem: Problem) -> float:
+    m, n = problem.model.m, problem.model.n
+    return WORKING * m * n * min(m, n)

@@ -63,11 +63,13 @@ MOST_RECYCLED = 150  # directions, beyond which their own algebra outweighs an o
 FEWEST_GMRES_STEPS, MOST_GMRES_STEPS = 20, 1_000  # each stores a vector
 
 # Unknowns up to which a factorization for every step beats products: for bounds, and otherwise.
-DENSE_FACES, DENSE_FACES_OF_ARRAY = 300, 1000
+DENSE_FACES, DENSE_FACES_OF_ARRAY = 250, 1000
 DENSE_NEWTON, DENSE_NEWTON_IF_TIGHT, DENSE_NEWTON_OF_ARRAY = 400, 2500, 3000
+DENSE_NEWTON_BESIDE_FIRST_ORDER = 256
 TIGHT = 1e-4  # an rtol that first-order steps take long to reach
 LARGEST_NEWTON = 2e7  # entries of A, whose weighted Gram matrix a step may have to make
-MOST_WORKING = 3200  # data or unknowns, the fewer, of a lasso whose working sets can be factored
+MOST_WORKING = 3200  # data or unknowns, the fewer, of a lasso that is given working sets
+LARGEST_SET = 800  # of those sets; a solution with more entries is left to other methods
 NARROW = 32  # columns that a row may span in a banded matrix
 NEWTON_STEPS, FIRST_ORDER_STEPS = 500, 50_000
 MOST_PRODUCTS = 200_000  # of one solve, inner steps included, unless maxiter is given

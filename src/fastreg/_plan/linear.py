@@ -63,7 +63,8 @@ def _quickest(job: Job) -> Route:
     rivals: list[tuple[float, Planner]] = []
     if is_direct(problem, "auto"):
         # Steps cannot judge rank, nor show a rule all of its optima.
-        exact = selector.lam == 0 or (selector.rule is not None and selector.rule.scans)
+        scans, A = selector.rule is not None and selector.rule.scans, problem.model.bare
+        exact = selector.lam == 0 or (scans and (A.is_array or min(A.shape) <= limits.FULL_SCAN))
         if exact or costs.dense(problem) <= limits.INSTANT:
             return _dense(job)
         rivals.append((costs.dense(problem), _dense))
@@ -81,8 +82,10 @@ def _quickest(job: Job) -> Route:
     cost, direct = min(rivals, key=lambda rival: rival[0])
     # With fewer samples than cells, steps must carry each datum across the gaps, which is slow.
     gaps = mesh and problem.L is not None and problem.model.m < problem.model.n
-    may_be_short = direct is _dense and problem.L is None and problem.model.bare.is_array
-    if cost <= costs.steps(job) or gaps or (may_be_short and limits.has_low_rank(problem)):
+    steps = costs.steps(job)
+    if direct is _dense and problem.model.bare.is_array and limits.has_low_rank(problem):
+        steps = math.inf if problem.L is None else steps / costs.STEEP_GAIN  # an SVD is then short
+    if cost <= steps or gaps:
         return direct(job)
     route = _steps(job, int(cost / costs.step(job)))
     plan = replace(route.plan, reason="Steps are likely to be quicker than a factorization.")

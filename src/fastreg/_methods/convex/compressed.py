@@ -55,7 +55,7 @@ class Compression:
 
     def _take(self, basis: Basis, cut: float) -> bool:
         s = basis.s * (1 if self.model.gain is None else self.model.gain[0, 0])
-        kept = np.flatnonzero(s > min(cut * self.scales.min(), s.max() / 2))
+        kept = np.argsort(-s)[: np.count_nonzero(s > min(cut * self.scales.min(), s.max() / 2))]
         if len(kept) > self.most_rank:
             return False
         rows = [s[k] * basis.synthesize(np.eye(1, len(s), k)[0]) for k in kept.tolist()]

@@ -31,7 +31,10 @@ SWEEPS, SWEEP_GAIN = 50, 0.3
 
 
 class WorkingSet:
-    def __init__(self, objective: Objective) -> None:
+    """It gives up where Newton's matrix would have more than the `largest` number of rows."""
+
+    def __init__(self, objective: Objective, largest: int) -> None:
+        self.largest = largest
         self.A = replace(objective.model, gain=None).dense()
         self.diagonals = [
             np.ones(objective.model.n) if term.K.is_identity else term.K.csr().diagonal()
@@ -66,8 +69,9 @@ class WorkingSet:
             polished = ending is Ending.FINISHED and errors[-1] <= (polish or 1)
             if polished or ending is Ending.STAGNATED or idle >= IDLE_ROUNDS or len(errors) > limit:
                 break
-            state.improve(INNER_SHARE * (polish or goal.aim))
+            state.improve(INNER_SHARE * (polish or goal.aim), self.largest)
             idle = 0 if state.gap < min(errors) else idle + (not state.is_growing)
+            idle = IDLE_ROUNDS if state.is_stuck else idle
             errors.append(state.gap)
             if trail.step(state.x, norm(state.residual)):
                 ending = Ending.STOPPED
@@ -114,7 +118,7 @@ class Lasso:
         columns[~known] = self.A[:, index[~known]].T * (1 if gain is None else gain)
         self.index, self.columns = index, columns
 
-    def improve(self, aim: float) -> None:
+    def improve(self, aim: float, largest: int) -> None:
         x, used = self.x, np.flatnonzero(self.x)
         wanting = np.flatnonzero((x == 0) & (self.pulls > 0))
         new = wanting[np.argsort(-self.pulls[wanting])[: max(FIRST_SET, len(used))]]
@@ -122,9 +126,9 @@ class Lasso:
         columns, part, z = self.columns, self.term.part(self.index), x[self.index]
         enough = INNER_SHARE * self.pulls.max() if len(new) else 0.0
         self.descends = self.descends and self.descend(part, z, max(enough, aim))
-        for newer in (
-            () if self.descends else rounds(columns, self.rhs, 0.0, part, z, len(used) > 0)
-        ):
+        self.is_stuck = not self.descends and min(columns.shape) > largest
+        newton = rounds(columns, self.rhs, 0.0, part, z, len(used) > 0)
+        for newer in () if self.descends or self.is_stuck else newton:
             z, self.residual = newer, newer @ columns - self.rhs
             inner = _violations(part, z, columns @ self.residual + part.ridge * z)
             if inner.max() <= enough or _gap(part, z, self.residual, inner) <= aim:

@@ -25,13 +25,14 @@ from fastreg._maps.rows import dot, norm
 from fastreg._methods.direct.svd import EPS
 from fastreg._problem.box import Box
 
-FIRST_RHO, WARM_RHO = 0.1, 1e-3  # of the mean squared column, for a cold and a warm start
+FIRST_RHO, WARM_RHO = 1.0, 1e-3  # of the mean squared column, for a cold and a warm start
 # rho falls by the first factor after a round of at most so many steps, and else by the second.
 EASY_STEPS, FAST_FALL, SLOW_FALL = 3, 30.0, 5.0
 LEAST_RHO = 1e-11  # of the squared norm of B, below which Cholesky's method fails
 NEGLIGIBLE_RHO = 0.1  # of the ridge, which then needs no help
 MOST_ROUNDS, MOST_STEPS, MOST_TRIALS = 60, 50, 30
-ROUGH = 0.1  # of the round's change in x, which the error of its solve may be
+FAINT = 1.0  # times rho: the last rows of B, up to this sum of squares, hardly bend the dual
+ROUGH = 0.5  # of the round's change in x, which the error of its solve may be
 CURVATURE = 0.1  # the share of its first slope that the line search may leave
 UNKNOWN = np.zeros(0)  # in place of the face, after a step that was shortened
 
@@ -56,12 +57,14 @@ def rounds(
     columns: Array, h: Array, c: Array | float, term: Separable, x: Array, warm: bool
 ) -> Iterator[Array]:
     """Ever better x. Row j of `columns` is column j of B. It ends when x is exact."""
-    size = dot(columns, columns) or 1.0
+    squares = np.einsum("ij,ij->j", columns, columns)
+    size, tails = float(squares.sum()) or 1.0, np.cumsum(squares[::-1])[::-1]
     rho, y = (WARM_RHO if warm else FIRST_RHO) * size / len(columns), x @ columns - h
     least = 0.0 if term.ridge.min() >= LEAST_RHO * size else LEAST_RHO * size
     for _ in range(MOST_ROUNDS):
         rho = max(rho if rho > NEGLIGIBLE_RHO * term.ridge.min() else 0.0, least)
-        before, (x, y, steps) = x, _newton(columns, h, rho * x - c, term, rho, x, y)
+        felt = np.count_nonzero(tails > FAINT * rho) if rho > least else len(tails)
+        before, (x, y, steps) = x, _newton(columns, h, rho * x - c, term, rho, x, y, felt)
         yield x
         if not rho or norm(x - before) <= EPS * norm(x):
             return
@@ -69,8 +72,16 @@ def rounds(
 
 
 def _newton(
-    columns: Array, h: Array, offset: Array, term: Separable, rho: float, centre: Array, y: Array
+    columns: Array,
+    h: Array,
+    offset: Array,
+    term: Separable,
+    rho: float,
+    centre: Array,
+    y: Array,
+    felt: int,
 ) -> tuple[Array, Array, int]:
+    """Only the first rows of B that are `felt` beside rho enter Newton's matrix."""
     pull, stiffness = offset - columns @ y, term.ridge + rho
     x, face, steps = term.point(pull, rho), UNKNOWN, 0
     while steps < MOST_STEPS:
@@ -81,7 +92,9 @@ def _newton(
         state = np.where(free, np.copysign(np.inf, x * (term.lasso > 0) + 0.0), x)
         if rough or np.array_equal(face, state):
             break
-        change = -_solve(columns[free] / np.sqrt(stiffness[free])[:, None], gradient)
+        rows, change = columns[free, :felt], -gradient
+        rows /= np.sqrt(stiffness[free])[:, None]
+        change[:felt] = _solve(rows, change[:felt])
         image = columns @ change
         length, x = _search(
             term, rho, pull, image, dot(change, y + h), dot(change, change), dot(change, gradient)
@@ -99,7 +112,7 @@ def _newton(
 
 def _solve(rows: Array, rhs: Array) -> Array:
     """(I + rows^T rows)^-1 rhs, in the smaller of the two spaces."""
-    if not len(rows):
+    if not rows.size:
         return rhs
     few = len(rows) < len(rhs)
     gram = rows @ rows.T if few else rows.T @ rows
