@@ -119,6 +119,20 @@ def lasso(_: Path | None) -> None:
         compare(f"Lasso, 500 x 5000, at {share} of the largest alpha; {counts}", runs, 7)
 
 
+def gravity(_: Path | None) -> None:
+    cells = np.stack(np.meshgrid(*(10.0 * np.arange(n) for n in (18, 14, 10)), indexing="ij"), -1)
+    stations = np.stack(np.meshgrid(12.0 * np.arange(15), 12.0 * np.arange(12), [-6.0]), -1)
+    apart = cells.reshape(-1, 3) - stations.reshape(-1, 1, 3)
+    A = 1e3 * apart[..., 2] / np.linalg.norm(apart, axis=-1) ** 3
+    b = fr.problems.add_noise(A @ (abs(cells - [85, 65, 45]).max(axis=-1) < 20).ravel(), 0.01)
+    given = {"penalty": fr.penalties.Norm(q=1), "bounds": (0, 1), "cell_weights": "sensitivity"}
+    result = fr.invert(A, b, lam=1, **given)
+    runs = {
+        f"lam = {lam}": functools.partial(fr.invert, A, b, lam=lam, **given) for lam in (1, "auto")
+    }
+    compare(f"Bounded sparse gravity, {A.shape}; at lam = 1, {result.products} products", runs, 1)
+
+
 def products(_: Path | None) -> None:
     A, b, x = fr.problems.tomo(64)
     A, b, L = (
@@ -139,7 +153,9 @@ def products(_: Path | None) -> None:
         print(f"  {name:<18}{result.products:6d} products, error {error(result.x, x):.3f}")
 
 
-SECTIONS = {section.__name__: section for section in (products, nmr, whittaker, deblurring, lasso)}
+SECTIONS = {
+    section.__name__: section for section in (products, nmr, whittaker, deblurring, lasso, gravity)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

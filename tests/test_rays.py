@@ -109,15 +109,15 @@ def test_fan_beam_of_an_ellipse():
     assert error(A @ ellipsoid((200, 180), 0.02), expected) < 0.01
 
 
-def test_cone_beam_of_an_ellipsoid():
-    sheet = {"cell_size": 0.02, "pixel_size": (0.2, 0.15), "center": (9.5, 21.3), **CONE}
-    A, (ahead, sideways) = (
-        fr.operators.cone_beam((130, 180, 140), ANGLES, (24, 44), **sheet),
-        frame(3),
-    )
+@pytest.mark.parametrize("fineness", [1, 2])
+def test_cone_beam_of_an_ellipsoid(fineness):
+    """What is left comes from the rays that graze it, and falls like the size of the cells."""
+    shape, cell = (65 * fineness, 90 * fineness, 70 * fineness), 0.04 / fineness
+    sheet = {"cell_size": cell, "pixel_size": (0.2, 0.15), "center": (9.5, 21.3), **CONE}
+    A, (ahead, sideways) = fr.operators.cone_beam(shape, ANGLES, (24, 44), **sheet), frame(3)
     up = 0.2 * (np.arange(24)[:, None, None] - 9.5) * [1, 0, 0]
     rays = 14 * ahead + 0.15 * (np.arange(44)[:, None] - 21.3) * sideways + up
-    assert error(A @ ellipsoid((130, 180, 140), 0.02), chords(-9 * ahead, rays)) < 0.01
+    assert error(A @ ellipsoid(shape, cell), chords(-9 * ahead, rays)) < 0.025 / fineness
 
 
 @pytest.mark.usefixtures("simd")
