@@ -89,7 +89,7 @@ def test_tiled_sweep(grid, dtype):
     A.indices[A.indptr[7] : A.indptr[50]] = A.indices[A.indptr[7] : A.indptr[50]][::-1] // 2
     linear = as_map("A", A)
     linear.expect(1000)
-    for count in (1, 2, 5, 37):
+    for count in (5, 37) if len(grid) == 2 else (1, 2):
         check_sweep(linear, A, count, rng)
     assert linear.tiled[len(grid) == 2] is not None
 

@@ -11,7 +11,7 @@ from fastreg._methods.job import Job
 from fastreg._plan.limits import probes_for
 from fastreg._problem.problem import Problem
 
-SVD, GSVD = 4e-10, 8e-10  # for each of rows * columns * the lesser of the two
+SVD, GSVD = 4e-10, 1.2e-9  # for each of rows * columns * the lesser of the two
 # A Krylov step has an overhead, and for each vector a cost for each entry of A and each unknown.
 STEP, ENTRY, UNKNOWN = 5e-5, 7e-10, 2e-8
 OPERATOR_ENTRIES = 50  # for each row and column of a user's operator, which are a guess

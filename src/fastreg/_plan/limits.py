@@ -20,7 +20,8 @@ from fastreg._problem.standard_form import StandardForm
 
 # The direct path takes some seconds at these sizes, and a Krylov method is then the quicker.
 MOST_DIRECT_WORK = 2e11  # rows * columns * the lesser of the two
-INSTANT = 0.05  # seconds, within which nothing is gained by giving up an exact factorization
+# Seconds within which nothing is gained by giving up an exact dense factorization.
+INSTANT, INSTANT_IF_SPARSE = 0.05, 0.015
 GSVD_COST = 10  # in SVDs
 WIDE = 4  # with L, more unknowns than this many times the data make factors that dwarf A
 LARGEST_DENSIFIED = 1_500_000  # entries of a sparse matrix that are worth an array

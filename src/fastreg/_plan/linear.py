@@ -65,7 +65,9 @@ def _quickest(job: Job) -> Route:
         # Steps cannot judge rank, nor show a rule all of its optima.
         scans, A = selector.rule is not None and selector.rule.scans, problem.model.bare
         exact = selector.lam == 0 or (scans and (A.is_array or min(A.shape) <= limits.FULL_SCAN))
-        if exact or costs.dense(problem) <= limits.INSTANT:
+        if exact or costs.dense(problem) <= (
+            limits.INSTANT if A.is_array else limits.INSTANT_IF_SPARSE
+        ):
             return _dense(job)
         rivals.append((costs.dense(problem), _dense))
     width, sparse = band_width(job), functools.partial(sparse_route, sturdier=_after_sparse)
