@@ -21,11 +21,8 @@ class Beam(Traced):
 
     def __init__(self, bundle: Bundle, dimsd: tuple[int, ...], dtype: DType) -> None:
         super().__init__(bundle, dimsd, dtype)
-        cell, is_cone = (
-            np.array([np.ptp(axis) / (len(axis) - 1) for axis in bundle.edges]),
-            bundle.points.shape[2] == 3,
-        )
-        points = bundle.points / cell
+        cell = np.array([np.ptp(axis) / (len(axis) - 1) for axis in bundle.edges])
+        points, is_cone = bundle.points / cell, len(cell) == 3  # as `_core/beams.pyx` takes them
         points[:, :2] += np.divide(self.dims, 2)
         heights = (points[0, 0, 0], points[0, 1, 0] - points[0, 0, 0], points[0, 5, 0])
         points = np.ascontiguousarray(points[:, :4, -2:])

@@ -6,9 +6,7 @@ from fastreg._methods.job import Job
 from fastreg._plan import limits
 from fastreg._plan.convex import convex_route, first_order
 from fastreg._plan.linear import linear_route
-from fastreg._plan.route import (
-    Route,
-)
+from fastreg._plan.route import Route
 from fastreg._problem.problem import Problem
 from fastreg._problem.settings import Settings
 from fastreg._rules.selectors import Selector

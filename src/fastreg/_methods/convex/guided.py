@@ -43,10 +43,8 @@ TOO_ROUGH = 1.5
 # Cross-validation mostly ends near this many sigma^2 of the linear solution's penalty for each
 # parameter. It starts there, but at most the last factor below the crude guess: steps get slow.
 FIRST_PENALTY, FURTHEST_START = 16, 16
-FEWEST_LED, MOST_FITTED = (
-    1000,
-    0.9,
-)  # data, and the share of them as parameters, for that to be sure
+# That needs this many data, of which at most this share are parameters.
+FEWEST_LED, MOST_FITTED = 1000, 0.9
 RISE = 2**0.5  # of lam, as in the last step of cross-validation
 SETTLED = 1.3  # a fall by less than this makes no visible difference
 

@@ -7,12 +7,15 @@ Minimizes ||W (A x - b)||^2 + lam^2 ||L (x - prior)||^2 over the span of the sol
 at a few poles lam_j, which holds those in between. Each pole costs one LSQR solve with lam L
 stacked below A, started from the space so far, and the probes for the traces ride along. Poles are
 added until they enclose the rule's answer. It stops when lam has settled and x passes its check.
+
+Where products are dear, the first solves add every direction that they find to the space.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -129,35 +132,24 @@ class Search:
 
     def recycle(self, lam: float, spaces: list[Space], aim: float | None) -> float | None:
         """The same by adding gradients, as long as there is room for them; None beyond that."""
-        problem, values, xs, error = self.problem, list[Array](), list[Array](), None
-        while not self.interrupted and spaces[0].count < self.tuning.recycled:
+        problem, size, error = self.problem, spaces[0].size, None
+        values: list[Array] = []  # the roots of the objectives, for unit data
+        recent: deque[Array] = deque(maxlen=WINDOW + 1)  # of the data's x
+        while error is None and not self.interrupted and spaces[0].count < self.tuning.recycled:
             x, residuals = map(np.array, zip(*(space.best(lam, self.centre) for space in spaces)))
-            norms = (
-                self.model.rows.norms(residuals),
-                np.array([problem.solution_norm(z) for z in x]),
-            )
-            values.append(np.hypot(norms[0], lam * norms[1]))
-            xs, size = [*xs[-WINDOW:], x[0]], spaces[0].size
-            if len(xs) > 1:
-                self.report(
-                    lam,
-                    x[:1] * size,
-                    *(size * v for v in (norms[0][0], norms[1][0], norm(x[0] - xs[-2]))),
-                )
-            if aim is None and _has_levelled(np.transpose(values)):
-                error = 0.0
-                break
-            if (
-                aim is not None
-                and len(xs) > WINDOW
-                and (moved := norm(x[0] - xs[0]) / (norm(x[0]) or 1)) <= aim
-            ):
-                error = moved
-                break
-            gradients = self.model.adjoint(residuals) + [problem.stiffness(z, lam) for z in x]
-            if not self.extend(spaces, [[gradient] for gradient in gradients]):
-                error = 0.0
-                break
+            misfits = self.model.rows.norms(residuals)
+            penalties = np.array([problem.solution_norm(z) for z in x])
+            values.append(np.hypot(misfits, lam * penalties))
+            if recent:
+                move = norm(x[0] - recent[-1])
+                self.report(lam, size * x[:1], size * misfits[0], size * penalties[0], size * move)
+            recent.append(x[0])
+            moved = norm(x[0] - recent[0]) / (norm(x[0]) or 1) if len(recent) > WINDOW else math.inf
+            if _has_levelled(np.transpose(values)) if aim is None else moved <= aim:
+                error = 0.0 if aim is None else moved
+            else:
+                gradients = self.model.adjoint(residuals) + [problem.stiffness(z, lam) for z in x]
+                error = None if self.extend(spaces, [[each] for each in gradients]) else 0.0
         for space in spaces if values else ():
             space.project()
             self.softest[lam] = min(space.softest(lam), self.softest.get(lam, math.inf))

@@ -31,7 +31,7 @@ class Space:
         self._basis, self._images = (
             np.empty((FIRST_ROOM, k), self.dtype) for k in (model.n, len(rhs))
         )
-        # The Gram matrices of the images and of the penalty's, and the images times the unit data.
+        # The lower triangles of the Gram matrices under W A and L, and the images times unit data.
         self._grams, self._seen = np.zeros((2, 0, 0), self.dtype), np.zeros(0, self.dtype)
 
     @property
@@ -80,16 +80,12 @@ class Space:
         `unit` is about the size of W A over that of L.
         """
         for j in range(len(self._seen), self.count):
-            image, total = self._images[j].conj() / unit, self.model.rows.sum
-            seen = total(
-                np.append(self._images[: j + 1] @ image / unit, self.rhs @ image / self.size)
-            )
+            image = self._images[j].conj() / unit
+            sums = np.append(self._images[: j + 1] @ image / unit, self.rhs @ image / self.size)
+            sums = self.model.rows.sum(sums)
             bent = self._basis[: j + 1] @ self.problem.stiffness(self._basis[j], 1.0).conj()
-            self._grams, self._seen = (
-                np.pad(self._grams, [(0, 0), (0, 1), (0, 1)]),
-                np.append(self._seen, seen[-1]),
-            )
-            self._grams[:, j] = seen[:-1], bent
+            self._grams = np.pad(self._grams, [(0, 0), (0, 1), (0, 1)])
+            self._grams[:, j], self._seen = (sums[:-1], bent), np.append(self._seen, sums[-1])
         y = self._seen
         if self.count:
             matrix = self._grams[0] + (lam / unit) ** 2 * self._grams[1]
