@@ -17,7 +17,14 @@ def test_a_check_that_overflows_in_single_precision(seed, references):
     assert judge(draw(seed, QUICK_SIZES, invert_share=0), references).verdict == "solved"
 
 
-@pytest.mark.parametrize(("route", "count"), [("planned", 125), ("products", 125), ("unaided", 80)])
+@pytest.mark.parametrize(
+    ("route", "count"),
+    [
+        ("planned", 125),
+        pytest.param("products", 125, marks=pytest.mark.long),
+        pytest.param("unaided", 80, marks=pytest.mark.long),
+    ],
+)
 def test_awkward_problems(route, count, references):
     with forced(route):
         cases = [judge(draw(seed, QUICK_SIZES), references) for seed in range(count)]

@@ -33,6 +33,7 @@ def draw(kind, name, seed=0):
 @ignore_doubts
 @pytest.mark.parametrize("kind", ["correlated", "model error", "other spectra", "wrong boundary"])
 @pytest.mark.parametrize("route", LINEAR)
+@pytest.mark.long
 def test_linear_choices_stay_near_the_best(route, kind):
     ratios = []
     for seed, name in enumerate(name for each, name in cases() if each == kind):
@@ -90,6 +91,7 @@ def test_a_stated_sigma_leaves_room_for_model_error():
     ],
     ids=["bounds", "differences", "variation", "irls", "gauss_newton"],
 )
+@pytest.mark.long
 def test_other_estimators_do_not_fit_correlated_noise(solve):
     """The last two cases are the hardest that there are, since their noise looks like signal."""
     ratios = []

@@ -87,6 +87,7 @@ def test_every_combination_of_keywords_on_every_path(shape, dtype, penalty_route
 
 
 @pytest.mark.parametrize("rule", ["auto", "gcv", "discrepancy", "upre", "robust_gcv", "ncp"])
+@pytest.mark.long
 def test_smoothing_on_a_grid(rule, penalty_route):
     A, b, x, noise = noisy("tomo", 24, 0.03)
     keywords = {"L": fr.operators.difference((24, 24)), "noise_norm": noise}

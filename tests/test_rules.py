@@ -129,6 +129,7 @@ def test_i_laplace_gives_no_nan(rule):
 @ignore_failures
 @pytest.mark.parametrize("order", [0, 1])
 @pytest.mark.parametrize("name", ["heat", "baart", "deriv2", "gravity", "phillips", "shaw", "tomo"])
+@pytest.mark.long
 def test_both_paths_choose_alike(name, order):
     A, b, x, noise = noisy(name, 16 if name == "tomo" else 100, 0.01)
     L = fr.operators.difference((16, 16) if name == "tomo" else 100) if order else None
@@ -141,6 +142,7 @@ def test_both_paths_choose_alike(name, order):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", ["heat", "deriv2", "gravity", "phillips", "shaw", "wing"])
+@pytest.mark.long
 def test_auto_is_near_the_best_lam_and_finds_the_noise(name, method):
     pairs = []
     for seed, level in enumerate([1e-4, 1e-3, 1e-2, 0.1] * 2):

@@ -48,9 +48,9 @@ def finest_noise(objective: Objective) -> float:
 
 
 def least_risk(path: Path, choice: Choice) -> Choice:
-    """The choice, moved to the nearest minimum of the risk. Texture inflates either noise level."""
+    """The choice, moved to the nearest minimum of the risk. Both measures can only overstate noise."""
     objective, solver = path.objective, path.solver
-    sigma = min((choice.sigma or 0) / objective.b_unit, finest_noise(objective))
+    sigma = min((choice.prediction_error or 0) / objective.b_unit, finest_noise(objective))
     if not sigma:
         return choice
     signs = objective.model.random_signs(1, checks.generator(solver.settings.rng))[0]

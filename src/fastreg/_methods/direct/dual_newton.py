@@ -63,7 +63,7 @@ def rounds(
     least = 0.0 if term.ridge.min() >= LEAST_RHO * size else LEAST_RHO * size
     for _ in range(MOST_ROUNDS):
         rho = max(rho if rho > NEGLIGIBLE_RHO * term.ridge.min() else 0.0, least)
-        felt = np.count_nonzero(tails > FAINT * rho) if rho > least else len(tails)
+        felt = int(np.count_nonzero(tails > FAINT * rho)) if rho > least else len(tails)
         before, (x, y, steps) = x, _newton(columns, h, rho * x - c, term, rho, x, y, felt)
         yield x
         if not rho or norm(x - before) <= EPS * norm(x):
