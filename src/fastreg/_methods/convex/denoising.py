@@ -48,7 +48,7 @@ def finest_noise(objective: Objective) -> float:
 
 
 def least_risk(path: Path, choice: Choice) -> Choice:
-    """The choice, moved to the nearest minimum of the risk. Both measures can only overstate noise."""
+    """The choice, moved to the nearest minimum of the risk. Both measures overstate the noise."""
     objective, solver = path.objective, path.solver
     sigma = min((choice.prediction_error or 0) / objective.b_unit, finest_noise(objective))
     if not sigma:
