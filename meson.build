@@ -1,5 +1,5 @@
 project(
-  'fastreg', 'c', 'cython',
+  'fastreg', 'c',
   version: '0.1.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.4',

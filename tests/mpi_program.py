@@ -1,5 +1,6 @@
 """Run by test_mpi.py on each rank: every solve on split rows against the serial one."""
 
+import os
 import warnings
 
 import numpy as np
@@ -10,6 +11,7 @@ from support import NOISE_RULES, RULES, Bare, error, noisy
 import fastreg as fr
 from fastreg._core import threads
 from fastreg._plan import limits
+from fastreg._ranks import exchange
 
 warnings.simplefilter("error")
 comm, SIDE = MPI.COMM_WORLD, 21
@@ -17,6 +19,7 @@ A, b, truth, noise = noisy("tomo", SIDE, 0.05)
 L, w = fr.operators.difference((SIDE, SIDE)), np.arange(len(b)) % 5 / 2
 cuts = {1: [0, len(b)], 2: [0, 150, len(b)], 3: [0, 0, 290, len(b)]}[comm.size]
 mine, last = slice(*cuts[comm.rank : comm.rank + 2]), comm.rank == comm.size - 1
+unlike = len(set(comm.allgather(os.environ.get("OPENBLAS_CORETYPE")))) > 1
 block = fr.distributed.RowBlock(A[mine], comm)
 assert block.shape == A.shape
 assert threads.threads_for(1e18) <= max(1, threads.usable_cpus() // comm.size)
@@ -29,12 +32,16 @@ def compare(solver, *args, data=b, tolerance=1e-6, **keywords):
     split = solver(block, data[mine], *args, **local)
     whole = solver(Bare(A), data, *args, **keywords)
     assert all(np.array_equal(x, split.x) for x in comm.allgather(split.x)), keywords
+    assert ("round differently" in split.plan.reason) == unlike
+    assert split.residual.shape == data[mine].shape
     assert np.allclose(split.lam, whole.lam, 0.05), (keywords, split.lam, whole.lam)
     assert error(split.x, whole.x) < tolerance, (keywords, error(split.x, whole.x))
     assert np.allclose(split.residual_norm, whole.residual_norm, 10 * tolerance)
 
 
+most, exchange.MOST_REDUCED = exchange.MOST_REDUCED, 100  # as if x were too long for one message
 compare(fr.lsqr, stop=None, maxiter=9, sigma=w + 1)
+exchange.MOST_REDUCED = most
 compare(fr.lsqr, stop="discrepancy", noise_norm=noise)
 compare(fr.lsqr, data=np.column_stack([b, A @ truth * 1j + b]))
 compare(fr.tikhonov, lam=2, weights=w, prior=1, x0=truth)
@@ -60,7 +67,9 @@ beams = [
     for part in (angles.reshape(-1, 6)[comm.rank], angles)
 ]
 parts = [fr.distributed.RowBlock(beams[0]), beams[1]]
-assert error(*(fr.tikhonov(M, beam @ picture, lam=1).x for M, beam in zip(parts, beams))) < 1e-6
+split, whole = (fr.tikhonov(M, beam @ picture, lam=1) for M, beam in zip(parts, beams))
+assert error(split.x, whole.x) < 1e-6 and split.x.shape == picture.shape
+assert split.residual.shape == beams[0].dimsd
 limits.banded_factor = lambda *_: None
 compare(fr.tikhonov, L=L, tolerance=0.02)
 
@@ -73,7 +82,7 @@ assert error(*(report.point_spread(5) for report in reports)) < 1e-6
 total, calls = block.rows.total, []
 block.rows.total = lambda *arrays: (calls.append(1), total(*arrays))
 fr.lsqr(block, b[mine], stop=None, maxiter=20)
-assert len(calls) == 21
+assert unlike or len(calls) == 21
 
 
 class Failing(Bare):
@@ -87,25 +96,62 @@ def failing_callback(state):
     return 1 / (state.iteration - 3 * last) > 9
 
 
+def short_of_memory():
+    """One rank fails in the midst of its own work, between two exchanges."""
+    total, left = block.rows.total, iter(range(5 if last else 10**6))
+
+    def scarce(*arrays):
+        if next(left, None) is None:
+            raise MemoryError("no room")
+        total(*arrays)
+
+    block.rows.total = scarce
+    try:
+        fr.tikhonov(block, b[mine])
+    finally:
+        block.rows.total = total
+
+
+decides = comm.rank == 0 if unlike else last
 failing = lambda: fr.distributed.RowBlock(Failing(A[mine]))  # noqa: E731
 refusals = [
     ("b must be finite", lambda: fr.tikhonov(block, b[mine] * (np.nan if last else 1))),
     ("b must have shape", lambda: fr.lsqr(block, b[mine][last:])),
     ("sigma must be positive", lambda: fr.irls(block, b[mine], sigma=1 - last)),
     ("lam must be", lambda: fr.tikhonov(block, b[mine], lam=-1 if last else 1)),
-    ("bounds are crossed", lambda: fr.tikhonov(block, b[mine], bounds=(2 * last, 1))),
+    (
+        "bounds (are crossed|must be the same)",
+        lambda: fr.tikhonov(block, b[mine], bounds=(2 * last, 1)),
+    ),
     ("A_local must", lambda: fr.distributed.RowBlock(b if last else A[mine])),
     ("division by zero", lambda: fr.lsqr(failing(), b[mine], stop=None, maxiter=50)),
     ("division by zero", lambda: fr.total_variation(failing(), b[mine], (SIDE, SIDE), lam=1)),
     ("division by zero", lambda: fr.tikhonov(block, b[mine], callback=failing_callback)),
-    ("RowBlock", lambda: fr.tikhonov(block, b[mine], method="direct")),
-    ("RowBlock", lambda: fr.tikhonov(block, b[mine], lam="ncp")),
     ("RowBlock", lambda: fr.gmres(block, b[mine])),
     ("RowBlock", lambda: fr.tsvd(block, b[mine])),
-    ("RowBlock", lambda: reports[0].resolution()),
+    ("division by zero", lambda: fr.tikhonov(block, b[mine], lam=lambda view: 1 / (1 - decides))),
+    (
+        "division by zero",
+        lambda: fr.lsqr(block, b[mine], stop=lambda steps: int(1 / (1 - decides))),
+    ),
+    ("division by zero", lambda: fr.diagnose(failing(), 3, sigma=1, probes=4).std()),
+    ("no room", short_of_memory),
 ]
+if not unlike:
+    refusals += [
+        ("RowBlock", lambda: fr.tikhonov(block, b[mine], method="direct")),
+        ("RowBlock", lambda: fr.tikhonov(block, b[mine], lam="ncp")),
+        ("RowBlock", lambda: reports[0].resolution()),
+    ]
+if not unlike and comm.size > 1:
+    refusals += [
+        ("parted ways", lambda: fr.tikhonov(block, b[mine], lam=lambda view: 1 + 99 * last)),
+        ("parted ways", lambda: fr.lsqr(block, b[mine], prior=truth * last, stop=None, maxiter=3)),
+    ]
 for words, call in refusals:
-    with pytest.raises((ValueError, TypeError, ZeroDivisionError), match=words):
+    with pytest.raises(
+        (ValueError, TypeError, ZeroDivisionError, MemoryError, RuntimeError), match=words
+    ):
         call()
 stopped = fr.lsqr(block, b[mine], callback=(lambda state: state.iteration == 2) if last else None)
 assert stopped.iterations == 2

@@ -15,7 +15,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = ["fastreg"] + [
     module.name
     for module in pkgutil.walk_packages(fr.__path__, "fastreg.")
-    if "_core" not in module.name
+    if "_core" not in module.name and "_ranks" not in module.name
 ]
 
 

@@ -1,5 +1,6 @@
 import importlib.util
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -17,8 +18,11 @@ needs_mpi = (
 pytestmark = pytest.mark.skipif(needs_mpi, reason="needs mpi4py and mpiexec")
 
 
-def run(ranks, script, *arguments):
-    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-m", "mpi4py", ROOT / script, *arguments]
+def run(ranks, script, *arguments, first=()):
+    """`first` is a command that starts the first rank."""
+    program = [sys.executable, "-m", "mpi4py", ROOT / script, *arguments]
+    command = [MPIEXEC, "-n", "1", *first, *program]
+    command += [":", "-n", str(ranks - 1), *program] * (ranks > 1)
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -27,6 +31,27 @@ def run(ranks, script, *arguments):
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_split_rows_give_the_serial_results(ranks):
     assert run(ranks, "tests/mpi_program.py").count("passed") == ranks
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names one of OpenBLAS's x86 kernels")
+def test_ranks_that_round_differently_give_them_too():
+    older = ["env", "OPENBLAS_CORETYPE=Nehalem"]
+    assert run(2, "tests/mpi_program.py", first=older).count("passed") == 2
+
+
+def test_separate_communicators_share_the_cores_and_keep_a_lower_limit(tmp_path):
+    (tmp_path / "program.py").write_text("""
+import numpy as np, threadpoolctl, fastreg as fr
+from fastreg._core import threads
+from mpi4py import MPI
+world = MPI.COMM_WORLD
+fr.distributed.RowBlock(np.eye(3), world.Split(world.rank))
+assert world.allreduce(threads.threads_for(1e18)) <= max(2, threads.usable_cpus())
+pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+assert world.rank or {pool["num_threads"] for pool in pools} == {1}
+""")
+    for ranks in (1, 2):
+        run(ranks, tmp_path / "program.py", first=["env", "OPENBLAS_NUM_THREADS=1"])
 
 
 def test_example():

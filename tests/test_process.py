@@ -1,6 +1,7 @@
 """Behaviour inside other people's programs: threads, forks, signals, memory and partners."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -12,6 +13,7 @@ import numpy as np
 import pylops
 import pytest
 import threadpoolctl
+import tqdm.auto
 from numpy.testing import assert_array_equal
 from support import error, noisy, run_python
 
@@ -92,6 +94,48 @@ def test_interrupt_ends_a_long_call_and_the_next_one_works(endless):
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, previous)
     assert fr.tikhonov(A, B, lam=5).converged
+
+
+@linux_only
+@pytest.mark.parametrize("kind", ["beam", "rays"])
+def test_interrupt_is_heard_inside_one_product(kind):
+    """The signal finds the product begun, and unfinished."""
+    if kind == "beam":
+        operator = fr.operators.parallel_beam((2000, 2000), np.arange(4000) / 1300)
+    else:
+        heights = np.random.default_rng(0).uniform(0, 2000, (2, 2_000_000, 1))
+        ends = [np.insert(own, 0, side, axis=1) for own, side in zip(heights, (0, 2000))]
+        operator = fr.operators.rays(*ends, [np.arange(2001.0)] * 2)
+    x, y = np.ones((1, operator.shape[1])), np.zeros((1, operator.shape[0]))
+
+    def interrupt(*_):
+        if y.any():
+            raise KeyboardInterrupt
+        signal.setitimer(signal.ITIMER_REAL, 0.01)
+
+    previous = signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, 0.01)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            operator.map_for(x.dtype).run(x, y, None, None)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+    assert 0 < np.count_nonzero(y) < y.size / 2
+
+
+@pytest.mark.parametrize("solver", [fr.total_variation, fr.invert])
+def test_one_progress_bar_covers_the_search_too(solver, monkeypatch):
+    bars = []
+
+    class Bar(tqdm.tqdm):
+        def __init__(self, **options):
+            super().__init__(file=io.StringIO(), **options)
+            bars.append(self)
+
+    monkeypatch.setattr(tqdm.auto, "tqdm", Bar)
+    result = solver(A, B, (64, 64), bounds=(0, None), progress=True)
+    assert len(bars) == 1 and bars[0].n > 1.5 * result.iterations
 
 
 def test_repeated_solves_hold_no_memory():

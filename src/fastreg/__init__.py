@@ -9,7 +9,7 @@ True
 
 import importlib
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_type_hints
 
 from fastreg import linalg, misfits, operators, penalties, problems, rules, stopping
 from fastreg._config import show_config
@@ -84,6 +84,7 @@ for _stored in (
     Result,
     Status,
 ):
+    _stored.__annotations__ = get_type_hints(_stored)  # whose names are known only in the source
     _stored.__module__ = __name__
 
 

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from fastreg._carriers import bare
 from fastreg._core.vectors import sum_of_squares
 
 Array: TypeAlias = NDArray[Any]
@@ -117,9 +118,10 @@ def floating(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
 def numeric(name: str, value: object) -> Array:
     """A plain array of numbers, of any type and layout; a view where that is possible."""
     if type(value) is not np.ndarray:
+        value = bare(name, value)
         if np.ma.is_masked(value):
-            raise ValueError(f"{name} has masked entries; only b may")
-        if value is None or isinstance(value, str | dict | set):
+            raise ValueError(f"{name} has masked entries; only the data of a solver may")
+        if value is None or isinstance(value, str | dict | set) or hasattr(value, "nnz"):
             raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
         try:
             value = np.asarray(value)

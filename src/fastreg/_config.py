@@ -19,7 +19,8 @@ def show_config() -> None:
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         **{name: metadata.version(name) for name in ("numpy", "scipy")},
         "threads": f"{threads.threads_for(1e18)} (OpenMP)" if threads.OPENMP else "1 (no OpenMP)",
-        "vector path": ("portable", "AVX2 and FMA", "AVX-512")[threads.SIMD],
+        "vector path": ("portable", "AVX2 and FMA", "AVX-512")[threads.SIMD]
+        + ("" if threads.VECTOR_TYPES else ", for beams only: this compiler has no vector types"),
     }
     for name, text in lines.items():
         print(f"{name:<13}{text}")

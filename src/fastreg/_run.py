@@ -8,7 +8,6 @@ from dataclasses import replace
 from fastreg._certify.examiner import Examiner, Verdict
 from fastreg._certify.report import Answer, report
 from fastreg._certify.stationarity import Criterion
-from fastreg._maps.pools import one_pool
 from fastreg._methods.job import Ending, Job, Outcome
 from fastreg._methods.nonlinear.linearization import Linearization, Solved
 from fastreg._plan.first import first_route
@@ -74,12 +73,11 @@ def answers(job: Job, planner: Planner = first_route) -> list[Answer]:
     route = planner(job)
     job, examiner = route.job, Examiner(route.job, route.standard)
     try:
-        with one_pool(job.problem.model.bare):
-            outcomes = route.run(job, examiner.check)
-            verdicts = [
-                examiner.verdict(c, outcome, functools.partial(_is_last, route, c, outcome))
-                for c, outcome in enumerate(outcomes)
-            ]
+        outcomes = route.run(job, examiner.check)
+        verdicts = [
+            examiner.verdict(c, outcome, functools.partial(_is_last, route, c, outcome))
+            for c, outcome in enumerate(outcomes)
+        ]
     except SharedNullSpace:
         if (sturdier := after_null_space(route)) is not None:
             return [_following(answer, route.plan) for answer in answers(job, sturdier)]

@@ -21,6 +21,7 @@ from fastreg._maps.matrices import Sparse
 from fastreg._maps.rays import Rays
 from fastreg._maps.structured import Convolution, Kronecker
 from fastreg._typing import MatrixLike
+from fastreg._units import converting
 
 __all__ = [
     "cone_beam",
@@ -36,6 +37,7 @@ __all__ = [
 ]
 
 
+@converting
 def ray_matrix(
     starts: ArrayLike, ends: ArrayLike, edges: Sequence[ArrayLike]
 ) -> scipy.sparse.csr_array:
@@ -65,6 +67,7 @@ def ray_matrix(
     return segments(starts, ends, edges).matrix()
 
 
+@converting
 def rays(
     starts: ArrayLike, ends: ArrayLike, edges: Sequence[ArrayLike], dtype: DTypeLike = float
 ) -> LinearOperator:
@@ -88,6 +91,7 @@ def rays(
     return Gridded(Rays(bundle, bundle.shape[:1], read_dtype(dtype)))
 
 
+@converting
 @documented
 def parallel_beam(
     shape: Sequence[int],
@@ -121,6 +125,7 @@ def parallel_beam(
     return Gridded(plane if len(sizes) == 2 else Slices(plane, sizes[0], plane.dims, plane.dimsd))
 
 
+@converting
 @documented
 def fan_beam(
     shape: Sequence[int],
@@ -152,6 +157,7 @@ def fan_beam(
     return Gridded(_beam(Scanner.of(_grid(shape, 2), *sheet), dtype, Rays))
 
 
+@converting
 @documented
 def cone_beam(
     shape: Sequence[int],

@@ -69,7 +69,7 @@ class Repair:
         y, u, change = dual.y, list(dual.u), imbalance[None]
         if self.factor is not None:
             if len(self.free[0]):
-                turn = (self.free[0] @ imbalance) @ self.free[1]
+                turn = np.einsum("j,jm", [dot(x, imbalance) for x in self.free[0]], self.free[1])
                 y, imbalance = y - turn, imbalance - self.objective.adjoint(turn)
             change = self.K.forward(self.factor.solve(self.factor.solve_adjoint(imbalance[None])))
         u[self.index] = u[self.index] - (change / self.scales).reshape(u[self.index].shape)

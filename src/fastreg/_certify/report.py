@@ -41,6 +41,7 @@ class Answer(NamedTuple):
     layout: Layout = Layout()
     penalty: tuple[Penalty, ...] | None = None
     misfit: Misfit | None = None
+    wrong_adjoint: str = ""
 
     @classmethod
     def of(cls, problem: Problem, c: int, verdict: Verdict, plan: Plan) -> Answer:
@@ -48,7 +49,8 @@ class Answer(NamedTuple):
         size = outcome.solution_norm
         size = problem.solution_norm(outcome.x) if size is None else size
         x = problem.layout.unknowns(problem.solution(outcome.x, c))
-        return cls(x, size, verdict, plan, problem.dtype.char in "fF", layout=problem.layout)
+        single, wrong = problem.dtype.char in "fF", problem.model.wrong_adjoint
+        return cls(x, size, verdict, plan, single, layout=problem.layout, wrong_adjoint=wrong)
 
     @property
     def residual(self) -> Array:
@@ -116,6 +118,8 @@ def ending(answer: Answer) -> tuple[Status, str]:
     choice, steps = outcome.choice, outcome.steps
     if outcome.ending is Ending.STOPPED:
         return Status.STOPPED, "The callback stopped the run."
+    if answer.wrong_adjoint:
+        return Status.WRONG_ADJOINT, f"x could not be checked. {answer.wrong_adjoint}"
     said = "" if choice is None else choice.message
     if choice is not None and outcome.ending is Ending.CHOSEN:
         said = outcome.note or said or f"The {choice.rule} rule chose step {steps}."

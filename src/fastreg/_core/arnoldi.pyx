@@ -97,7 +97,7 @@ cdef class Arnoldi:
         cdef double complex[:, ::1] rotations = self.rotations
         for i in range(k):
             turn(&column[i], rotations[i, 0], rotations[i, 1])
-        cdef double diagonal = hypot(abs(column[k]), below)
+        cdef double diagonal = hypot(modulus(column[k]), below)
         self.running = below > 0 and self.steps < self.capacity
         if diagonal <= 64 * self.epsilon * self.norm and below == 0:
             self.steps = k
@@ -114,7 +114,7 @@ cdef class Arnoldi:
         )
 
     def residual_norm(self):
-        return hypot(abs(self.rotated[self.steps]), self.outside)
+        return hypot(modulus(self.rotated[self.steps]), self.outside)
 
     def coefficients(self, Py_ssize_t k):
         """y of the k-th iterate, for any k up to `steps`, by back substitution."""
@@ -126,6 +126,11 @@ cdef class Arnoldi:
             for i in range(j):
                 y[i] = y[i] - columns[j, i] * y[j]
         return np.asarray(y)
+
+
+cdef inline double modulus(double complex z) noexcept:
+    """Without C's own complex type, as under MSVC, Cython's abs squares z and overflows."""
+    return hypot(z.real, z.imag)
 
 
 cdef inline void turn(double complex* pair, double complex cosine, double complex sine) noexcept:

@@ -5,7 +5,10 @@ time. Row j of `columns` is column j of B.
 """
 
 from libc.math cimport fabs
-from scipy.linalg.cython_blas cimport daxpy, ddot
+
+from fastreg._core.blas cimport axpy, ddot, import_blas
+
+import_blas()
 
 
 def sweep(
@@ -19,18 +22,18 @@ def sweep(
     double[::1] residual,
 ):
     """Update x and B x - h. Return the largest force that moved an unknown, over its L1 weight."""
-    cdef int m = columns.shape[1], one = 1
+    cdef int m = columns.shape[1]
     cdef Py_ssize_t j
     cdef double pull, curvature, new, change, worst = 0
     cdef double* column
     with nogil:
         for j in range(columns.shape[0]):
             column, curvature = <double*> &columns[j, 0], squares[j] + ridge[j]
-            pull = squares[j] * x[j] - ddot(&m, column, &one, &residual[0], &one)
+            pull = squares[j] * x[j] - ddot(m, column, &residual[0])
             pull -= min(max(pull, -lasso[j]), lasso[j])
             new = min(max(pull / curvature if pull else 0, lower[j]), upper[j])
             change, x[j] = new - x[j], new
             if change:
-                daxpy(&m, &change, column, &one, &residual[0], &one)
+                axpy(m, change, column, &residual[0])
                 worst = max(worst, fabs(change) * curvature / lasso[j])
     return worst

@@ -8,12 +8,13 @@ from cython.parallel cimport prange
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from fastreg._core.blas cimport gemm, gemv
+from fastreg._core.blas cimport gemm, gemv, import_blas
 from fastreg._core.sweep cimport Sweep, finish_row, operands, rows
 from fastreg._core.threads cimport threads_for
 from fastreg._core.types cimport conj, scalar, share
 
 cnp.import_array()
+import_blas()
 
 cdef enum:
     TILE = 16384  # entries; few enough for the cache, and for BLAS to start no threads of its own

@@ -4,13 +4,14 @@ cimport numpy as cnp
 from cython.parallel cimport prange
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 
-from fastreg._core.blas cimport gemv
+from fastreg._core.blas cimport gemv, import_blas
 from fastreg._core.sweep cimport rows
 from fastreg._core.threads cimport threads_for
 from fastreg._core.types cimport inner, scalar, share
 from fastreg._core.vectors cimport Space, dot, space_of
 
 cnp.import_array()
+import_blas()
 
 cdef enum:
     TILE = 32768  # entries of the basis that stay in cache from the update to the next sum

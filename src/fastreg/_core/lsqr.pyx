@@ -4,12 +4,13 @@ import numpy as np
 
 cimport numpy as cnp
 from libc.math cimport INFINITY, fabs, hypot, sqrt
-from scipy.linalg.cython_lapack cimport dbdsqr
 
+from fastreg._core.blas cimport bdsqr, import_blas
 from fastreg._core.golub_kahan cimport GolubKahan
 from fastreg._core.vectors cimport combine, dot, update
 
 cnp.import_array()
+import_blas()
 
 
 cdef struct Givens:
@@ -48,14 +49,14 @@ def solve_bidiagonal(const double[::1] alpha, const double[::1] beta, double lam
 
 def quadrature(const double[::1] alpha, const double[::1] beta):
     """The singular values of B, falling, and the first row of its k + 1 left singular vectors."""
-    cdef int size = beta.shape[0] + 1, none = 0, one = 1, info
+    cdef int size = beta.shape[0] + 1
+    cdef bint converged
     cdef double[::1] values = np.append(alpha[: size - 1], 0.0), below = np.append(beta, 0.0)
     cdef double[::1] first = np.zeros(size), work = np.empty(4 * size)
     first[0] = 1
     with nogil:
-        dbdsqr("L", &size, &none, &one, &none, &values[0], &below[0], &work[0], &one,
-               &first[0], &one, &work[0], &one, &work[0], &info)
-    if info:
+        converged = bdsqr(size, &values[0], &below[0], &first[0], &work[0])
+    if not converged:
         raise np.linalg.LinAlgError("the SVD of the bidiagonal matrix did not converge")
     return np.asarray(values)[: size - 1], np.asarray(first)
 

@@ -4,45 +4,80 @@ numpy_include = run_command(
   py, '-c', 'import numpy; print(numpy.get_include())', check: true,
 ).stdout().strip()
 
-cython_args = [
-  '-3', '-I', meson.project_source_root() / 'src',
+cython = [
+  py, '-m', 'cython', '-3', '-I', meson.project_source_root() / 'src',
   '-X', 'boundscheck=' + get_option('boundscheck').to_string('True', 'False'),
-  '-X', 'wraparound=False,cdivision=True,initializedcheck=False,auto_pickle=False',
+  '-X', 'wraparound=False,cdivision=True,initializedcheck=False,auto_pickle=False,binding=False',
 ]
 c_args = ['-I' + numpy_include, '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION']
 # Complex products without the library call that rescues infinities; input is finite.
 c_args += cc.get_supported_arguments('-fcx-limited-range', '-fno-math-errno', '-ffp-contract=fast')
 c_args += cc.get_supported_arguments('-fno-trapping-math')  # or no loop with a choice is vectorized
 
-modules = {
-  'arnoldi': [],
-  'banded': [],
-  'beams': ['lines.c'],
-  'coordinate': [],
-  'dense': [],
-  'golub_kahan': [],
-  'gram_schmidt': [],
-  'lsqr': [],
-  'rays': [],
-  'reweight': [],
-  'slabs': ['slabs.c'],
-  'sparse': [],
-  'threads': [],
-  'tiles': ['segments.c'],
-  'variation': [],
-  'vectors': [],
-  'windows': ['lanes.c'],
-}
-foreach name, extra : modules
+
+# Cython takes longer to start than to translate a module, so each run takes a batch of them. Two
+# batches keep two cores busy. A module's list names the C kernels that it calls.
+batches = [
+  {
+    'sparse': [],
+    'windows': ['lanes.c'],
+    'variation': [],
+    'banded': [],
+    'tiles': ['segments.c'],
+    'reweight': [],
+    'threads': [],
+    'vectors': [],
+  },
+  {
+    'beams': ['lines.c'],
+    'slabs': ['slabs.c'],
+    'rays': [],
+    'arnoldi': [],
+    'lsqr': [],
+    'golub_kahan': [],
+    'dense': [],
+    'gram_schmidt': [],
+    'coordinate': [],
+  },
+]
+declarations = files(
+  'blas.pxd', 'golub_kahan.pxd', 'rays.pxd', 'sweep.pxd', 'threads.pxd', 'types.pxd', 'vectors.pxd',
+)
+
+sources = {}
+foreach batch : batches
+  inputs = []
+  outputs = []
+  foreach name, _ : batch
+    inputs += name + '.pyx'
+    outputs += name + '.c'
+    py.install_sources(name + '.pyi', subdir: 'fastreg/_core')
+  endforeach
+  translated = custom_target(
+    input: inputs,
+    output: outputs,
+    depend_files: declarations,
+    command: cython + ['--shared=fastreg._core._cyutility', '-o', '@OUTDIR@', '@INPUT@'],
+  )
+  place = 0
+  foreach name, kernels : batch
+    sources += {name: [translated[place]] + kernels}
+    place += 1
+  endforeach
+endforeach
+
+# Memoryviews are most of what Cython writes. This module holds them once for all the others.
+utility = custom_target(output: '_cyutility.c', command: cython + ['--generate-shared=@OUTPUT@'])
+
+foreach name, own : sources + {'_cyutility': [utility]}
   py.extension_module(
-    name, [name + '.pyx'] + extra,
-    cython_args: cython_args,
+    name, own,
     c_args: c_args,
     dependencies: [openmp, cc.find_library('m', required: false)],
+    override_options: name == '_cyutility' ? ['optimization=1'] : [],
     install: true,
     subdir: 'fastreg/_core',
   )
-  py.install_sources(name + '.pyi', subdir: 'fastreg/_core')
 endforeach
 
-py.install_sources('__init__.py', 'room.py', subdir: 'fastreg/_core')
+py.install_sources('__init__.py', 'host.py', 'room.py', subdir: 'fastreg/_core')

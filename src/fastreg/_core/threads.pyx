@@ -1,8 +1,10 @@
 """The one place that decides how many threads a kernel gets, and which instructions."""
 
 import functools
-import math
 import os
+
+from fastreg._core import INHERITED_OPENMP
+from fastreg._core.host import cpu_quota, usable_cpus  # no-cython-lint
 
 cdef extern from *:
     """
@@ -24,38 +26,14 @@ cdef double GRAIN = 50_000
 cdef double ROUND = 4e8  # so many take about a third of a second on one core, at the slowest
 cdef int ceiling = 1 << 16
 
-cdef extern from "simd.h":
-    bint HAVE_AVX2, HAVE_AVX512
+cdef extern from "processor.h":
+    int vector_level()
+    bint VECTORS
 
 # The vector instructions that the kernels use: 0 for the compiler's default, 1 for AVX2, 2 for
 # AVX-512. The variable FASTREG_SIMD can lower that to "portable" or "avx2".
-SIMD = min(
-    HAVE_AVX2 * (1 + HAVE_AVX512), {"portable": 0, "avx2": 1}.get(os.getenv("FASTREG_SIMD"), 2)
-)
-
-
-@functools.cache
-def cpu_quota():
-    """The whole CPUs that the control group grants."""
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        try:
-            words = []
-            for name in names:
-                with open("/sys/fs/cgroup/" + name) as file:
-                    words += file.read().split()
-            quota, period = map(int, words)
-        except (OSError, ValueError):
-            continue
-        if quota > 0:
-            return max(1, quota // period)
-    return math.inf
-
-
-def usable_cpus():
-    """The CPUs that affinity and quota leave to this process."""
-    if hasattr(os, "sched_getaffinity"):
-        return min(len(os.sched_getaffinity(0)), cpu_quota())
-    return os.cpu_count() or 1
+SIMD = min(vector_level(), {"portable": 0, "avx2": 1}.get(os.getenv("FASTREG_SIMD"), 2))
+VECTOR_TYPES = VECTORS  # without which, as under MSVC, only the beams go beyond SSE2
 
 
 def limit(int threads):
@@ -76,5 +54,7 @@ cpdef int rounds_for(double work) except -1:
 
 
 # GNU OpenMP's pool does not survive a fork: a team in the child would wait for ever.
+if INHERITED_OPENMP:
+    limit(1)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=functools.partial(limit, 1))

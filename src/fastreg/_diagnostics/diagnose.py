@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
 from fastreg._checks import Array, Seed
+from fastreg._core.host import usable_memory
 from fastreg._diagnostics.estimate import Estimate
 from fastreg._diagnostics.exact import Exact, Pivoted, Spectral
 from fastreg._diagnostics.probed import Probed
@@ -40,6 +41,7 @@ from fastreg._rules.posterior import Posterior
 from fastreg._rules.selectors import ByRule, Fixed, Selector
 from fastreg._run import solve
 from fastreg._typing import MatrixLike
+from fastreg._units import converting
 from fastreg.misfits import Gaussian
 from fastreg.penalties import Norm, Smoothness
 
@@ -130,7 +132,7 @@ class Diagnostics:
             reason = limits.obstacle_of(self._problem)
             if not (reason or limits.is_quick_to_factorize(self._problem)):
                 reason = "the factorization behind it is too slow to start without method='direct'"
-        if reason or COPIES * size_in_bytes > limits.physical_memory():
+        if reason or COPIES * size_in_bytes > usable_memory():
             reason = reason or f"it takes {size_in_bytes / 1e9:.0f} GB"
             raise ValueError(f"{what} is a full {size} x {size} matrix, and {reason}. {INSTEAD}")
         return self._exact
@@ -257,6 +259,7 @@ def _linearized(L: MatrixLike | None, slope: Array) -> MatrixLike:
 
 
 @collective
+@converting
 @documented
 def diagnose(
     A: MatrixLike | Result,

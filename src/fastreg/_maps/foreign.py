@@ -3,17 +3,39 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._maps.maps import Functions, Map, Tally
+from fastreg._maps.rows import dot, norm
 from fastreg._typing import DType
 
 REAL_LINEAR = 1e-5  # the real part of a dot test that is off by less is matched beyond chance
 SAME_PRODUCT = 1e-4  # matmat and matvec may differ by this much, as they do in single precision
+MATCHED = 1e-3  # a dot test that is off by less is passed; single precision is off by 1e-6
+PAIRS = 8  # of vectors on each side, whose 64 dot tests measure a mismatch to a tenth of it
+GRAVE = 0.1  # beyond this mismatch, x is not even roughly the minimizer that was asked for
+
+
+class Mismatch(NamedTuple):
+    """`rmatvec` differs from the adjoint by a `share` of its size, and is `factor` times it."""
+
+    name: str
+    share: float
+    factor: float
+
+    @property
+    def is_grave(self) -> bool:
+        return max(self.share, abs(self.factor - 1)) > GRAVE
+
+    def __str__(self) -> str:
+        text = f"{self.name}.rmatvec is not the adjoint of {self.name}.matvec"
+        if self.factor and abs(self.factor - 1) > self.share / 2:
+            return f"{text}: it is about {self.factor:.3g} times the adjoint, so divide it by that."
+        return f"{text}: they differ by {self.share:.1%}. The result is no better than the match."
 
 
 class Foreign(Functions):
@@ -64,22 +86,49 @@ class Foreign(Functions):
     def dense(self) -> Array:
         return self.forward(np.eye(self.shape[1], dtype=self.dtype)).T
 
-    def adjoint_mismatch(self) -> float:
-        """The relative failure of <A x, y> = <x, A^H y> for random x and y."""
+    def adjoint_mismatch(self) -> Mismatch | None:
+        """A dot test, <A x, y> = <x, A^H y> for random x and y. If it fails, more follow."""
         rng = np.random.default_rng(0)
-        y, x = (rng.standard_normal((1, size)).astype(self.dtype) for size in self.shape)
-        if is_complex := self.dtype.kind == "c":
-            y.imag, x.imag = (rng.standard_normal(size) for size in self.shape)
+        y, x = self._noise(rng, 1)
         ay = self.adjoint(y)
-        self.real_x = bool(is_complex and ay.any() and not ay.imag.any())
+        self.real_x = bool(self.dtype.kind == "c" and ay.any() and not ay.imag.any())
+        # With a step along A^H y, the two sides cannot be small by chance and hide a wrong factor.
         x = x.real if self.real_x else x
+        x = x * (np.sign(dot(x, ay)) or 1) + ay / (norm(ay[0]) or 1)
         ax = self.forward(x)
         typical = max(np.abs(ax).sum() / self.shape[0] ** 0.5, np.abs(ay).sum() / x.size**0.5)
-        miss = complex(np.vdot(y, ax) - np.vdot(ay, x)) / float(typical or 1)
-        self.real_linear = self.real_x or abs(miss.real) < REAL_LINEAR < SAME_PRODUCT < abs(
-            miss.imag
+        miss = complex((y.conj() * ax).sum() - (ay.conj() * x).sum()) / float(typical or 1)
+        self.real_linear = self.real_x or (
+            abs(miss.real) < REAL_LINEAR and abs(miss.imag) > SAME_PRODUCT
         )
-        return abs(miss.real if self.real_linear else miss)
+        return (
+            self._measure(rng) if abs(miss.real if self.real_linear else miss) > MATCHED else None
+        )
+
+    def _noise(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """White vectors over the data and over the unknowns."""
+        y, x = (rng.standard_normal((count, size)).astype(self.dtype) for size in self.shape)
+        if self.dtype.kind == "c":
+            y.imag, x.imag = (rng.standard_normal((count, size)) for size in self.shape)
+        return y, x
+
+    def _measure(self, rng: np.random.Generator) -> Mismatch:
+        """With B for rmatvec, every pair of vectors gives a sample of B - A^H."""
+        y, x = self._noise(rng, PAIRS)
+        x = x.real if self.real_x else x
+        images, pulls = self.forward(x), self.adjoint(y)
+        true, given = (
+            np.array([[dot(u, v) for u in left] for v in right]).ravel()
+            for left, right in ((images, y), (x, pulls))
+        )
+        # The factor is read where the solution lies, along what both maps amplify.
+        smooth = self.forward(pulls[:1] / (norm(pulls[0]) or 1))
+        smooth /= norm(smooth[0]) or 1
+        back = self.adjoint(smooth)
+        size = norm(back[0])
+        along = dot(self.forward(back / (size or 1)), smooth)
+        share = norm(given - true) / (max(norm(given), norm(true)) or 1)
+        return Mismatch(self.name, share, size / along if along else 0.0)
 
     def _products(self, single: str, several: str, block: Array, size: int) -> Array:
         if len(block) > 1 and several not in self.takes_blocks:
@@ -111,7 +160,8 @@ class Foreign(Functions):
         return self._checked(method, product, size, count)
 
     def _checked(self, method: str, product: object, size: int, count: int) -> Array:
-        source, array = f"{self.name}.{method}", np.asarray(product)
+        source = f"{self.name}.{method}"
+        array = checks.numeric(source, product)
         if array.size != size * count:
             raise ValueError(f"{source} returned shape {array.shape}; expected {size} rows")
         if array.dtype.kind == "c" and self.dtype.kind != "c":

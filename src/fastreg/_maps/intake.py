@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from fastreg import _checks as checks
+from fastreg._carriers import bare
 from fastreg._checks import Array
 from fastreg._maps.foreign import Foreign
 from fastreg._maps.maps import Map, Zero
@@ -42,16 +44,26 @@ class Prepared(LinearOperator):
         self.map_for = Typed(linear)
 
     def _matmat(self, X: Array) -> Array:
-        return self.map_for(X.dtype).forward(np.asarray(X).T).T
+        return self._matvec(np.asarray(X).swapaxes(-1, -2)).swapaxes(-1, -2)
 
     def _rmatmat(self, Y: Array) -> Array:
-        return self.map_for(Y.dtype).adjoint(np.asarray(Y).T).T
+        return self._rmatvec(np.asarray(Y).swapaxes(-1, -2)).swapaxes(-1, -2)
 
     def _matvec(self, x: Array) -> Array:
-        return self._matmat(x.reshape(-1, 1))
+        return _batched(self.map_for(x.dtype).forward, x, self.shape[1])
 
     def _rmatvec(self, y: Array) -> Array:
-        return self._rmatmat(y.reshape(-1, 1))
+        return _batched(self.map_for(y.dtype).adjoint, y, self.shape[0])
+
+
+def _batched(apply: Callable[[Array], Array], vectors: Array, size: int) -> Array:
+    """A product with vectors along the last axis, as SciPy has them from 1.18, or one column."""
+    product = apply(np.asarray(vectors).reshape(-1, size))
+    return (
+        product.reshape(*vectors.shape[:-1], product.shape[1])
+        if vectors.shape[-1] == size
+        else product.T
+    )
 
 
 class Gridded(Prepared):
@@ -78,6 +90,7 @@ def as_matrix(name: str, value: Any, *, empty: bool = False) -> Any:
     if type(value) is not np.ndarray:
         if isinstance(value, SplitMatrix):
             raise TypeError(f"{name} cannot be a RowBlock here: this needs all rows in one place")
+        value = bare(name, value)
         if not (scipy.sparse.issparse(value) or hasattr(value, "matvec")):
             value = checks.numeric(name, value)
     shape = getattr(value, "shape", None)

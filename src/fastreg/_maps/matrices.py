@@ -11,7 +11,8 @@ import scipy.sparse
 from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._core import dense, sparse, tiles, windows
-from fastreg._core.room import LINE as LINE_BYTES
+from fastreg._core.host import usable_memory
+from fastreg._core.room import LINE
 from fastreg._maps.maps import Counted, Identity, Map, Product, Zero
 from fastreg._maps.packing import Packed, pack
 from fastreg._maps.rounds import Kernel, dense_rows, in_rounds, sparse_rows
@@ -21,11 +22,11 @@ from fastreg._typing import DType
 # The passes of one vector that repay a copy: in windows, in tiles, and in tiles for many vectors.
 PACKING_PAYS, TILING_PAYS, PANELS_PAY = 12, 25, 150
 TRANSPOSING_PAYS = 48  # more, if compressed columns must first be turned into rows
+PACKING_PEAK = 2.5  # times the size of a matrix, while it is being copied
 MANY = 5  # vectors, from which tiles are quicker than windows
 SMALLEST_PACKED = 200_000  # entries; fewer stay in cache in any format
 CACHE_BYTES = 2**21  # a vector longer than this leaves a core's own cache
 SAMPLE = 4096  # consecutive entries that stand for the pattern of a matrix
-LINE = 8  # doubles in a cache line
 WIDE = 2  # columns for each row, beyond which the saving is worth trusting an adjoint
 SCATTERED = 0.8  # the share of entries that each touch a line of their own
 ALWAYS_QUICK = 1e7  # entries, with which even a product with a hundred vectors is soon over
@@ -112,7 +113,7 @@ class Sparse(Stored):
     def run(self, x: Array | None, y: Array, gain: Array | None, z: Array | None) -> None:
         many = len(y) >= MANY and self.repays(PANELS_PAY)
         if many and (tiled := self.tiling(True)):
-            tiles.sweep(*tiled, 1 + (len(y) * self.dtype.itemsize > LINE_BYTES), x, y, gain, z)
+            tiles.sweep(*tiled, 1 + (len(y) * self.dtype.itemsize > LINE), x, y, gain, z)
         elif self.packed is not None:
             windows.sweep(*self.packed, self.shape[1], x, y, gain, z)
         elif tiled := self.tiled.get(False):
@@ -128,7 +129,9 @@ class Sparse(Stored):
         """Whether entries fall all over a long x, so that x and z at once would spill the cache."""
         sample = self.matrix.indices[self.matrix.nnz // 2 :][:SAMPLE]
         long = self.shape[1] * self.dtype.itemsize > CACHE_BYTES
-        return long and len(np.unique(sample // LINE)) > SCATTERED * len(sample)
+        return long and len(np.unique(sample // (LINE // self.dtype.itemsize))) > SCATTERED * len(
+            sample
+        )
 
     def expect(self, passes: int) -> None:
         self.passes = max(self.passes, passes)
@@ -141,9 +144,11 @@ class Sparse(Stored):
     def repays(self, passes: int) -> bool:
         """Whether to make a copy that takes about as long as so many passes save."""
         worth = self.passes >= passes + TRANSPOSING_PAYS * self.transposed
+        stored = self.matrix.data.nbytes + self.matrix.indices.nbytes
         return (
             self.may_pack
             and worth
+            and PACKING_PEAK * stored <= usable_memory()
             and self.matrix.nnz >= SMALLEST_PACKED
             and self.dtype.kind == "f"
         )

@@ -42,5 +42,6 @@ def sparse_rows(data: Array, indices: Array, indptr: Array, n: int, rows: slice)
     first, last = indptr[rows.start], indptr[rows.stop]
     if first == last:
         return Zero((rows.stop - rows.start, n), data.dtype).run
-    own = data[first:last], indices[first:last], indptr[rows.start : rows.stop + 1] - first
+    starts = indptr[rows.start : rows.stop + 1]
+    own = data[first:last], indices[first:last], starts - first if first else starts
     return functools.partial(sparse.sweep, *own, n)

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastreg._checks import Array
 from fastreg._core.vectors import sum_of_squares
-from fastreg._maps.maps import Map
+from fastreg._maps.unthreaded import triangle
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,10 +40,6 @@ class Rows:
     def call(self, solver: Callable[..., Any], args: Any, keywords: dict[str, Any]) -> Any:
         """Run a solver so that an error on one holder is raised by all."""
         return solver(*args, **keywords)
-
-    def guard(self, linear: Map) -> Map:
-        """The map, changed so that an error in a product reaches every holder."""
-        return linear
 
     def sum(self, value: Array) -> Array:
         array = np.array(value, order="C") if self.split else value
@@ -98,11 +94,6 @@ def dot(x: Array, y: Array) -> float:
 def power_of_two(size: float) -> float:
     """A unit near this size, by which division is exact. It is one for a size of zero."""
     return 2.0 ** min(math.frexp(size)[1], sys.float_info.max_exp - 1)
-
-
-def triangle(matrix: Array) -> Array:
-    """R of the QR factorization."""
-    return np.asarray(np.linalg.qr(matrix, mode="r")) if matrix.size else matrix
 
 
 def norms(block: Array) -> Array:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-import os
 
 import numpy as np
 
 from fastreg._checks import BLAS_LIMIT
+from fastreg._core.host import usable_memory
 from fastreg._maps.composite import ChannelFactor, Channels
 from fastreg._maps.factors import MOST_FREE, Factor, banded_factor
 from fastreg._maps.grid import CosineFactor, GridGradient
 from fastreg._maps.maps import Map
+from fastreg._maps.unthreaded import triangle
 from fastreg._methods.convex.validation import FOLDS
 from fastreg._methods.direct.equilibration import spread
 from fastreg._methods.direct.svd import EPS
@@ -37,6 +38,7 @@ MOST_BAND = 2e8  # entries of a banded factor
 SKETCH, STEEP = 16, 0.03
 # A method that has failed gives way to a factorization of up to about a minute.
 MOST_RESCUED, LARGEST_RESCUED = 3200, 5e7  # unknowns, and entries
+RESCUE_BYTES = 32  # for each entry: the matrix, its copies and its factors
 LARGEST_WIDENED = 2e8  # entries of a matrix in single precision that may be copied to double
 SMALLEST_NARROWED = 2e6  # and from which a copy in single precision pays for rough solves
 # That needs sizes within this factor of one, and a lam of this share of the Frobenius norm.
@@ -109,7 +111,7 @@ def obstacle(
     if max(entries, 4 * square + 7 * n) > BLAS_LIMIT:  # the workspace of LAPACK's gesdd
         return f"A of shape {shape} is beyond the 32-bit sizes of LAPACK's dense factorizations"
     needed = 8 * (4 * entries + 5 * square)  # the matrix, its copies, factors and workspace
-    if needed > physical_memory():
+    if needed > usable_memory():
         return f"factorizing A of shape {shape} takes about {needed / 1e9:.0f} GB of memory"
     return None
 
@@ -117,13 +119,6 @@ def obstacle(
 def obstacle_of(problem: Problem) -> str | None:
     model, rows = problem.model, 0 if problem.L is None else problem.L.shape[0]
     return obstacle(model.bare.shape, rows, problem.covariance is not None, model.rows.split)
-
-
-def physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
 
 
 def is_quick_to_factorize(problem: Problem) -> bool:
@@ -163,14 +158,15 @@ def has_low_rank(problem: Problem) -> bool:
     sketch = model.adjoint(model.random_signs(SKETCH, np.random.default_rng(0))).astype(
         np.result_type(model.dtype, float)
     )
-    s = np.linalg.svd(sketch, compute_uv=False)
+    s = np.linalg.svd(triangle(sketch.T), compute_uv=False)
     return bool(s[-1] <= STEEP * s[1:].max(initial=0))  # the first may be a mere mean
 
 
 def can_rescue(problem: Problem) -> bool:
     """Whether a factorization is affordable once a quicker method has failed."""
     n, rows = problem.model.n, problem.model.m + sum(term.K.shape[0] for term in problem.terms)
-    return n <= MOST_RESCUED and rows * n <= LARGEST_RESCUED
+    room = min(problem.model.rows.gather(usable_memory())) / RESCUE_BYTES
+    return n <= MOST_RESCUED and rows * n <= min(LARGEST_RESCUED, room)
 
 
 def can_gather(problem: Problem) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
 from fastreg._checks import Seed
+from fastreg._core.host import usable_memory
 from fastreg._maps.rows import SERIAL, Rows
 from fastreg._methods.job import Job
 from fastreg._problem.monitor import Callback, Monitor
@@ -35,6 +36,8 @@ from fastreg._warnings import warn
 Lam: TypeAlias = float | ArrayLike | str | Callable[[View], Choice | float]
 StopLike: TypeAlias = str | stops.StopRule | None
 R = TypeVar("R", LamRule, StepRule)
+
+BASIS_SHARE = 0.5  # of the memory, the most that a stored basis may take
 
 RULES: dict[str, LamRule] = {
     rule.name: rule
@@ -73,7 +76,9 @@ def read_settings(
         None if maxiter is None else checks.integer("maxiter", maxiter, 0),
         None if rtol is None else checks.number("rtol", rtol, 0, 1),
         reorthogonalize,
-        checks.number("basis_memory", basis_memory),
+        min(
+            checks.number("basis_memory", basis_memory), *rows.gather(BASIS_SHARE * usable_memory())
+        ),
         rng if type(rng) is int and rng >= 0 else checks.generator(rng),
         Monitor(callback, progress, rows),
     )

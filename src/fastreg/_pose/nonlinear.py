@@ -18,7 +18,7 @@ from fastreg._maps.intake import as_map, as_matrix
 from fastreg._maps.maps import Map, Tally
 from fastreg._maps.rows import norm
 from fastreg._pose.misfits import with_counts
-from fastreg._pose.problem import pose, warn_of_adjoints
+from fastreg._pose.problem import check_adjoints, pose
 from fastreg._pose.shapes import Shape, flattened
 from fastreg._problem.box import Box
 from fastreg._problem.layout import Layout
@@ -47,6 +47,7 @@ class Forward:
         self.x_shape: Shape = (-1,)  # in which the functions get x
         self.b_shape: Shape = ()
         self.calls = self.jacobian_calls = 0
+        self.wrong_adjoint = ""
         self.epsilon = rounding_unit(DOUBLE)
 
     def __call__(self, x: Array) -> Array:
@@ -78,7 +79,7 @@ class Forward:
         if isinstance(linear, Foreign):
             linear.takes_blocks = self.takes_blocks
         if self.jacobian_calls == 1:
-            warn_of_adjoints(linear)
+            self.wrong_adjoint = check_adjoints(linear)
         return matrix, linear.astype(DOUBLE)
 
 

@@ -30,8 +30,6 @@ from fastreg._problem.terms import Term
 from fastreg._typing import DType
 from fastreg._warnings import warn
 
-MATCHED = 1e-3  # a dot test that is off by less is passed; single precision is off by 1e-6
-
 
 def shape_of(A: object) -> tuple[int, int]:
     """That of the rows in this process. Nothing is copied or read."""
@@ -106,8 +104,7 @@ def pose(
     if W is not None and rows.split:
         raise ValueError("with a RowBlock, sigma and weights must be scalars or vectors")
     maps = [part for part in (linear, W, *(term.K for term in parts)) if part]
-    if needs_adjoint:
-        warn_of_adjoints(*maps)
+    wrong_adjoint = max(rows.gather(check_adjoints(*maps) if needs_adjoint else ""))
     has_adjoint = needs_adjoint or all(part.entries is not None for part in maps)
 
     # A and b set the precision. The rest can make the problem complex, but not wider.
@@ -154,15 +151,26 @@ def pose(
             raise TypeError("prior_covariance must be real, since x is")
         covariance = covariance if real else covariance and as_pairs(covariance, False)
 
-    def typed(part: Map) -> Map:
-        return rows.guard(part.astype(dtype))
-
-    penalty = tuple([term.on(typed(term.K)) for term in parts])
-    linear, covariance, box = typed(linear), covariance and typed(covariance), sides and Box(*sides)
+    penalty = tuple([term.on(term.K.astype(dtype)) for term in parts])
+    linear, covariance, box = (
+        linear.astype(dtype),
+        covariance and covariance.astype(dtype),
+        sides and Box(*sides),
+    )
     problems = []
     for part, (gain, W, _), m in zip(datas, weightings, counts):
         model = Model(
-            linear, rows, tally, m, gain, W and typed(W), None, has_adjoint, False, samples_x
+            linear,
+            rows,
+            tally,
+            m,
+            gain,
+            W and W.astype(dtype),
+            None,
+            has_adjoint,
+            False,
+            samples_x,
+            wrong_adjoint,
         )
         problems.append(
             Problem(
@@ -209,10 +217,10 @@ def _groups(data: Data, mask: Array | None, rows: Rows) -> list[tuple[Data, Arra
     return [(data.select([c]), None if mask is None else mask[c]) for c in range(len(data.b))]
 
 
-def warn_of_adjoints(*maps: Map | None) -> None:
-    for linear in maps:
-        if isinstance(linear, Foreign) and (mismatch := linear.adjoint_mismatch()) > MATCHED:
-            warn(
-                f"{linear.name}.rmatvec is not the adjoint of {linear.name}.matvec: a dot test is "
-                f"off by {mismatch:.1%}. The result is no better than the match."
-            )
+def check_adjoints(*maps: Map | None) -> str:
+    """Warn of each adjoint that fails a dot test, and describe those that fail it gravely."""
+    tested = (linear.adjoint_mismatch() for linear in maps if isinstance(linear, Foreign))
+    found = [mismatch for mismatch in tested if mismatch is not None]
+    for mismatch in found:
+        warn(str(mismatch))
+    return " ".join(str(mismatch) for mismatch in found if mismatch.is_grave)

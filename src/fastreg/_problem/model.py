@@ -46,6 +46,7 @@ class Model:
     has_adjoint: bool = True
     is_assembled: bool = False
     samples_x: bool = False  # whether `bare` is the identity
+    wrong_adjoint: str = ""  # what is amiss, if a user's adjoint is too far off for any check
 
     @property
     def A(self) -> Map:
@@ -76,9 +77,7 @@ class Model:
         return slice(None) if self.gain is None else self.gain[0] != 0
 
     def astype(self, dtype: DType) -> Model:
-        bare, W, lift = (
-            part and self.rows.guard(part.astype(dtype)) for part in (self.bare, self.W, self.lift)
-        )
+        bare, W, lift = (part and part.astype(dtype) for part in (self.bare, self.W, self.lift))
         assert bare is not None
         return replace(self, bare=bare, W=W, lift=lift)
 
@@ -86,11 +85,11 @@ class Model:
         """The same from arrays in double precision. Assembling an operator takes its products."""
         if self.is_assembled:
             return self
-        bare = assembled(self.bare, copy=copy, by_rows=self.has_adjoint)
+        bare = assembled(self.bare, copy=copy, by_rows=self.has_adjoint and not self.wrong_adjoint)
         if self.bare.entries is not None:  # the products with an operator's copy are not its own
             bare = bare.counted(self.tally)
         W = self.W and assembled(self.W, copy=copy)
-        return replace(self, bare=bare, W=W, has_adjoint=True, is_assembled=True)
+        return replace(self, bare=bare, W=W, has_adjoint=True, is_assembled=True, wrong_adjoint="")
 
     def on_numpy(self) -> Model:
         """An assembled model, with its products in NumPy's BLAS."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -120,6 +122,14 @@ class Result:
     def converged(self) -> bool:
         """Whether the rule or tolerance was met."""
         return self.status in GOOD
+
+    def __copy__(self) -> Result:
+        """Unlike a pickle, a copy keeps a Jacobian that is an operator."""
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Result:
+        copied: dict[str, Any] = copy.deepcopy(self.__getstate__(), memo)
+        return replace(self, **{name: value for name, value in copied.items() if value is not None})
 
     def __getstate__(self) -> dict[str, object]:
         stored = isinstance(self.jacobian, np.ndarray) or scipy.sparse.issparse(self.jacobian)

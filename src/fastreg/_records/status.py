@@ -32,6 +32,8 @@ class Status(enum.Enum):
     """The rule's curve has no minimum, corner or fixed point."""
     UNREACHABLE = "target unreachable"
     """No amount of regularization gives the residual or norm that the rule asks for."""
+    WRONG_ADJOINT = "wrong adjoint"
+    """An operator's `rmatvec` is far from its adjoint, which misleads both method and check."""
 
 
 GOOD = (Status.CONVERGED, Status.STEPS_TAKEN, Status.FALLBACK)

@@ -23,6 +23,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fastreg._checks import Array
 from fastreg._maps.rows import TINY
+from fastreg._maps.unthreaded import product
 from fastreg._rules.lattice import REACH, Lattice, Reading, abscissa, quantiles, signal_shapes
 
 # The hypotheses, fewer than for white noise since the windows tell less. They are empirical.
@@ -88,7 +89,9 @@ class Family:
         padding = np.zeros((last - first, weights.shape[1]))
         padded = np.vstack([padding, weights[::-1], padding])
         shifted = sliding_window_view(padded, span.shape[1], 0)[::-TAU_STEP]
-        return (span @ shifted.reshape(-1, span.shape[1]).T).reshape(len(span), len(shifted), -1)
+        return product(span, shifted.reshape(-1, span.shape[1]).T).reshape(
+            len(span), len(shifted), -1
+        )
 
     def log_sum(self, among: Array) -> Array:
         return self.scale + np.log((self.weight.sum(axis=0) * among).sum(axis=0) + TINY)

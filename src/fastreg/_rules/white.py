@@ -23,6 +23,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fastreg._checks import Array
+from fastreg._maps.unthreaded import product
 from fastreg._rules.lattice import DEEPEST, REACH, STEP, Lattice, quantiles, signal_shapes
 from fastreg._rules.view import View
 
@@ -141,7 +142,7 @@ class White:
             padded = np.zeros(self.size + 2 * self.taus - 2)
             padded[self.taus - 1 : self.taus - 1 + self.size] = weights[::-1]
             toeplitz = sliding_window_view(padded, self.taus)[:, ::-1]
-            return table[:, span] @ np.ascontiguousarray(toeplitz)
+            return product(table[:, span], np.ascontiguousarray(toeplitz))
 
         # Exact data from a solution that grows as s falls: only a short spectrum allows much.
         # A white solution's share of noise rises as 1 / s^2, and growth lowers it by its square.

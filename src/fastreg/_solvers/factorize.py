@@ -28,6 +28,7 @@ from fastreg._rules.stops import StopRule
 from fastreg._rules.view import View
 from fastreg._run import solve
 from fastreg._typing import MatrixLike
+from fastreg._units import converting
 
 
 class Factorization:
@@ -56,6 +57,7 @@ class Factorization:
             raise ValueError(f"b must be one vector here, not {problem.count}")
         return Expansion(self._parts, problem, 0)
 
+    @converting
     def tikhonov(
         self,
         b: ArrayLike,
@@ -69,6 +71,7 @@ class Factorization:
         warn_idle_noise(jobs, noise_norm)
         return solve(jobs, functools.partial(spectral, parts=self._parts))
 
+    @converting
     def tsvd(
         self,
         b: ArrayLike,
@@ -80,6 +83,7 @@ class Factorization:
         """As `fastreg.tsvd`: keep the k largest components."""
         return _truncated([self._problem(b, prior, noise_norm)], k, noise_norm, self._parts)
 
+    @converting
     def iterated_tikhonov(
         self, b: ArrayLike, *, lam: float, k: int, prior: ArrayLike | None = None
     ) -> Result:
@@ -87,6 +91,7 @@ class Factorization:
         lam = checks.number("lam", lam, strict=True)
         return self._repeated(b, prior, self._parts.tikhonov_filters(lam), k, lam)
 
+    @converting
     def landweber(
         self, b: ArrayLike, *, k: int, omega: float | None = None, prior: ArrayLike | None = None
     ) -> Result:
@@ -105,12 +110,14 @@ class Factorization:
         problems = [self._problem(b, prior)]
         return _filtered(problems, lambda data: data.repeated(step, k, lam), self._parts)
 
+    @converting
     def picard(
         self, b: ArrayLike, *, prior: ArrayLike | None = None, noise_norm: float | None = None
     ) -> Picard:
         """The coefficients of one b, and whether they meet the discrete Picard condition."""
         return picard(self._one(b, prior, noise_norm).view)
 
+    @converting
     def view(
         self, b: ArrayLike, *, prior: ArrayLike | None = None, noise_norm: float | None = None
     ) -> View:
@@ -133,6 +140,7 @@ def _truncated(
     return _filtered(problems, lambda data: truncate(data, ks[data.column]), parts)
 
 
+@converting
 @documented
 def factorize(
     A: MatrixLike,
@@ -175,6 +183,7 @@ def factorize(
     return Factorization(problem, centre, shapes_of(A))
 
 
+@converting
 @documented
 def tsvd(
     A: MatrixLike,

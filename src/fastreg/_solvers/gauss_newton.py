@@ -22,6 +22,7 @@ from fastreg._pose.shapes import shape_of_array
 from fastreg._problem.monitor import Callback
 from fastreg._records.result import Result
 from fastreg._typing import BoundsLike, MatrixLike
+from fastreg._units import converting
 from fastreg._warnings import warn
 from fastreg.misfits import Misfit, Poisson
 from fastreg.penalties import Norm, Penalty
@@ -35,6 +36,7 @@ RTOL = _NotGiven(1e-7)
 IN_FORCE = 0.02  # the share of x0 that a penalty must take from it to be worth a warning
 
 
+@converting
 @documented
 def gauss_newton(
     forward: Callable[[Array], ArrayLike],
@@ -160,7 +162,8 @@ def gauss_newton(
                 problem = with_rates(problem, fit, c, len(problems))
             menu = Menu(problem.linear, penalties, is_open)
             answer, here = decide_and_descend(problem, menu, fit, selector, method, settings)
-            found.append(answer._replace(x=answer.x.astype(dtype)))
+            wrong = here.problem.model.wrong_adjoint or model.wrong_adjoint
+            found.append(answer._replace(x=answer.x.astype(dtype), wrong_adjoint=wrong))
             if (
                 problem.far_from_prior
                 and L is None

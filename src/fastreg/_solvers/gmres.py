@@ -26,8 +26,10 @@ from fastreg._problem.settings import BASIS_MEMORY
 from fastreg._records.result import Result
 from fastreg._run import solve
 from fastreg._typing import MatrixLike
+from fastreg._units import converting
 
 
+@converting
 @documented
 def gmres(
     A: MatrixLike,
@@ -96,6 +98,7 @@ def gmres(
     return _solve("gmres", **locals())
 
 
+@converting
 def rrgmres(
     A: MatrixLike,
     b: ArrayLike,

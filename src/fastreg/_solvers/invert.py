@@ -25,11 +25,13 @@ from fastreg._pose.problem import pose, shapes_of
 from fastreg._problem.monitor import Callback
 from fastreg._records.result import Result
 from fastreg._typing import BoundsLike, MatrixLike
+from fastreg._units import converting
 from fastreg.misfits import Misfit, Poisson
 from fastreg.penalties import Norm, Penalty
 
 
 @collective
+@converting
 @documented
 def invert(
     A: MatrixLike | None,

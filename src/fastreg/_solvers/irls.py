@@ -25,9 +25,11 @@ from fastreg._problem.monitor import Callback
 from fastreg._records.result import Result
 from fastreg._run import solve
 from fastreg._typing import BoundsLike, MatrixLike
+from fastreg._units import converting
 
 
 @collective
+@converting
 @documented
 def irls(
     A: MatrixLike,

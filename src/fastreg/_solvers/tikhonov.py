@@ -28,9 +28,11 @@ from fastreg._problem.settings import BASIS_MEMORY
 from fastreg._records.result import Result
 from fastreg._run import solve
 from fastreg._typing import BoundsLike, MatrixLike
+from fastreg._units import converting
 
 
 @collective
+@converting
 @documented
 def tikhonov(
     A: MatrixLike | None,

@@ -13,6 +13,7 @@ import scipy.linalg
 
 from fastreg._checks import Array
 from fastreg._maps.rows import norm
+from fastreg._maps.unthreaded import solve_upper
 from fastreg._methods.direct.svd import EPS, svd
 
 # These two are empirical margins on estimates of rounding, which hold only up to a small factor.
@@ -60,7 +61,7 @@ def generalized_svd(A: Array, L: Array, epsilon: float = EPS) -> GSVD:
     U, V, W, c, s = _cosine_sine(Q[:m, :rank], Q[m:, :rank])
     X = R.conj().T @ W
     if rank == n:
-        Y = scipy.linalg.solve_triangular(R[:, order], W, check_finite=False)[np.argsort(order)]
+        Y = solve_upper(R[:, order], W)[np.argsort(order)]
     else:
         Y = np.linalg.pinv(R, rcond=0) @ W
 

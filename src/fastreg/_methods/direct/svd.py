@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from fastreg._checks import Array
-from fastreg._maps.pools import serial_blas
 
+SCIPY_SVD = functools.partial(scipy.linalg.svd, check_finite=False)
 EPS = float(np.finfo(float).eps)
 SKETCH, SPARE = 80, 10  # columns of the first sketch, and how many must find nothing new
 # The sizes of the next three are empirical.
@@ -19,14 +22,16 @@ OVERSHOOT = 1.5  # on the columns that the decay so far predicts, in case it slo
 SLOWEST_DECAY = 1e-6  # in log(s) a column; it keeps a flat spectrum from dividing by zero
 
 
-def svd(matrix: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
+def svd(
+    matrix: Array, *, full: bool = False, first: Callable[..., Any] = SCIPY_SVD
+) -> tuple[Array, Array, Array]:
     """U, s and V^H. LAPACK works on copies, so its slower driver can step in."""
     if not matrix.size:
         m, n = matrix.shape
         left, right = np.eye(m, m * full, dtype=matrix.dtype), np.eye(n * full, n)
         return left, np.zeros(0), right.astype(matrix.dtype)
     try:
-        return scipy.linalg.svd(matrix, full_matrices=full, check_finite=False)
+        return first(matrix, full_matrices=full)
     except np.linalg.LinAlgError:
         return scipy.linalg.svd(matrix, full, check_finite=False, lapack_driver="gesvd")
 
@@ -36,10 +41,9 @@ def significant_svd(matrix: Array, tolerance: float) -> tuple[Array, Array, Arra
     basis = _low_rank_range(matrix, tolerance)
     if basis is None:
         U, s, Vh = svd(matrix)
-    else:  # only a small triangle goes to SciPy's LAPACK, whose threads would fight NumPy's
+    else:  # all by NumPy, since the threads of SciPy's LAPACK would fight its own
         right, triangle = np.linalg.qr((basis.conj().T @ matrix).conj().T)
-        with serial_blas():
-            U, s, Vh = svd(triangle.conj().T)
+        U, s, Vh = svd(triangle.conj().T, first=np.linalg.svd)
         U, Vh = basis @ U, Vh @ right.conj().T
     rank = int(np.count_nonzero(s > tolerance * s[:1]))
     return U[:, :rank], s[:rank], Vh[:rank].conj().T

@@ -12,6 +12,7 @@ from fastreg._checks import Array
 from fastreg._core.golub_kahan import GolubKahan
 from fastreg._core.lsqr import Lsqr, quadrature, solve_bidiagonal
 from fastreg._maps.rows import norm
+from fastreg._maps.unthreaded import product
 from fastreg._methods.krylov.density import Quadrature
 from fastreg._methods.krylov.process import ERROR, GRADIENT, RESIDUAL, TINY, Process, Tuning
 from fastreg._methods.krylov.system import System
@@ -235,7 +236,7 @@ class Bidiagonal(Process):
         z = np.empty((len(columns), self.model.n), self.model.dtype)
         for row, c, lam, k in zip(z, columns, lams, ks):
             y = self.damped(c, lam, k)[0] * self.sizes[c]
-            row[:] = y.astype(z.dtype) @ self.core.bases[c][:k]
+            row[:] = product(y.astype(z.dtype)[None], self.core.bases[c][:k])
         return z
 
 

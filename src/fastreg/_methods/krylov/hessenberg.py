@@ -9,7 +9,8 @@ import numpy as np
 
 from fastreg._checks import Array
 from fastreg._core.arnoldi import Arnoldi
-from fastreg._maps.rows import norm, norms, triangle
+from fastreg._maps.rows import norm, norms
+from fastreg._maps.unthreaded import triangle
 from fastreg._methods.job import is_falling
 from fastreg._methods.krylov.density import Quadrature, projected_quadrature
 from fastreg._methods.krylov.process import RESIDUAL, TINY, Process, Tuning, nested_solutions

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from fastreg import _checks as checks
 from fastreg._checks import Array
+from fastreg._maps import unthreaded
 from fastreg._maps.rows import TINY, norms
 from fastreg._methods.direct.svd import svd
 from fastreg._methods.krylov.density import Quadrature, density
@@ -195,13 +195,17 @@ class Process:
     def best_iterate(self, c: int) -> Choice:
         """The automatic choice among the iterates so far."""
         H, rhs, outside = self.projected(c)
-        U, s, Vh = svd(H)
+        U, s, Vh = svd(H, first=unthreaded.svd)
         seen = s > ROUNDING * s[0]
         U, s, Vh = U[:, seen], s[seen], Vh[seen]
         beta = rhs @ U.conj()
         rest = float(np.hypot(outside, np.linalg.norm(rhs - U @ beta)))
         posterior = Posterior(self.view(c, Quadrature(s, beta, rest), final=True))
-        filters = (nested_solutions(H, rhs) @ Vh.T) * s / np.where(abs(beta) > NOTHING, beta, 1)
+        filters = (
+            unthreaded.product(nested_solutions(H, rhs), Vh.T)
+            * s
+            / np.where(abs(beta) > NOTHING, beta, 1)
+        )
         return best_of(posterior, posterior.risks(1 - filters))
 
 
@@ -224,5 +228,5 @@ def nested_solutions(matrix: Array, rhs: Array) -> Array:
         return np.zeros((1, 0))
     Q, R = np.linalg.qr(matrix)
     R[np.diag_indices(k)] += (R.diagonal() == 0) * abs(R).max()
-    moves = scipy.linalg.solve_triangular(R, np.diag(rhs @ Q.conj()), check_finite=False)
+    moves = unthreaded.solve_upper(R, np.diag(rhs @ Q.conj()))
     return np.vstack([np.zeros(k), np.cumsum(moves.T, axis=0)])

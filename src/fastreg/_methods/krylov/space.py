@@ -13,7 +13,8 @@ import scipy.linalg
 
 from fastreg._checks import Array
 from fastreg._core.gram_schmidt import orthogonalize
-from fastreg._maps.rows import norm, triangle
+from fastreg._maps.rows import norm
+from fastreg._maps.unthreaded import triangle
 from fastreg._methods.krylov.density import projected_quadrature
 from fastreg._problem.problem import Problem
 

@@ -1,0 +1,1 @@
+"""What `fastreg.distributed` is made of. These modules need mpi4py."""

@@ -1,0 +1,206 @@
+"""Other libraries' arrays and operators: what they carry is honoured, or named in a complaint."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator
+from support import error, noisy
+
+import fastreg as fr
+
+A, B, X, _ = noisy("tomo", 8, 0.01)
+A, HIDDEN = A[:50], np.arange(50) % 7 == 0
+B = B[:50]
+SPOILT = np.where(HIDDEN, 1e3, B)
+PLAIN = fr.tikhonov(A, B, lam=1).x
+
+
+def dask_masked(values, mask):
+    da = pytest.importorskip("dask.array")
+    return da.ma.masked_array(da.from_array(values, 20), mask)
+
+
+def astropy_masked(values, mask):
+    return pytest.importorskip("astropy.utils.masked").Masked(values, mask)
+
+
+def astropy_nddata(values, mask):
+    return pytest.importorskip("astropy.nddata").NDData(values, mask=mask)
+
+
+def masked_items(values, mask):
+    return [np.ma.array([value], mask=hidden) for value, hidden in zip(values, mask)]
+
+
+@pytest.mark.parametrize("masked", [dask_masked, astropy_masked, astropy_nddata, masked_items])
+def test_a_mask_leaves_data_out_and_is_refused_elsewhere(masked):
+    expected = fr.tikhonov(A[~HIDDEN], B[~HIDDEN], lam=1).x
+    assert error(fr.tikhonov(A, masked(SPOILT, HIDDEN), lam=1).x.ravel(), expected) < 1e-8
+    with pytest.raises(ValueError, match="prior has masked entries"):
+        fr.tikhonov(A, B, lam=1, prior=masked(X, X > 0))
+    with pytest.raises(ValueError, match="psf has masked entries"):
+        fr.operators.convolution(masked(B, HIDDEN), 80)
+
+
+@pytest.fixture(params=["astropy.units", "pint", "unyt"])
+def q(request):
+    library = pytest.importorskip(request.param)
+    make = getattr(library, "Quantity", None) or library.unyt_array
+    return lambda values, unit: make(np.asarray(values, float), unit)
+
+
+def test_units_are_converted_to_those_of_b(q):
+    given = {"bounds": (0.1, 0.7), "prior": X / 2, "sigma": 0.2}
+    expected = fr.tikhonov(A, B, lam=1, **given).x
+    bounds, prior = (q(10, "cm"), q(700, "mm")), q(50 * X, "cm")
+    for noise in (
+        {"sigma": q(20, "cm")},
+        {"sigma": q(400 * np.eye(50), "cm**2")},
+        {"weights": q(0.05, "1/cm")},
+    ):
+        found = fr.tikhonov(A, q(B, "m"), lam=1, bounds=bounds, prior=prior, **noise)
+        assert error(found.x, expected) < 1e-7
+    slowness = fr.tikhonov(q(A.toarray(), "m"), q(B, "s"), lam=1, bounds=(0.1, q(700, "s/km")))
+    assert error(slowness.x, fr.tikhonov(A, B, lam=1, bounds=(0.1, 0.7)).x) < 1e-7
+    assert (
+        error(
+            fr.factorize(A).tikhonov(q(B, "m"), lam=1, prior=prior).x,
+            fr.tikhonov(A, B, lam=1, prior=X / 2).x,
+        )
+        < 1e-8
+    )
+
+
+def test_a_forward_model_may_answer_in_another_unit(q):
+    found = fr.gauss_newton(lambda x: q(100 * (A @ x), "cm"), q(B, "m"), np.zeros(64), lam=1)
+    assert error(found.x, PLAIN) < 1e-5
+
+
+def test_xarray_passes_on_what_it_holds():
+    xr, pint = pytest.importorskip("xarray"), pytest.importorskip("pint")
+    b, prior = xr.DataArray(pint.Quantity(B, "m")), xr.DataArray(pint.Quantity(100 * X, "cm"))
+    assert error(*(fr.tikhonov(A, d, lam=1, prior=p).x for d, p in ((b, prior), (B, X)))) < 1e-8
+    with pytest.raises(ValueError, match="has NaN"):  # which is what xarray makes of a mask
+        fr.tikhonov(A, xr.DataArray(dask_masked(SPOILT, HIDDEN)))
+
+
+def test_lengths_and_angles(q):
+    edges, start = [np.arange(4.0)] * 2, [[0, 0.5]]
+    mixed = fr.operators.ray_matrix(
+        q(start, "m"), q([[300, 250]], "cm"), [q(100 * e, "cm") for e in edges]
+    )
+    assert_allclose(
+        mixed.toarray(), fr.operators.ray_matrix(start, [[3, 2.5]], edges).toarray(), atol=1e-12
+    )
+    turned = [
+        fr.operators.parallel_beam((8, 8), a) for a in (q([20, 70], "deg"), np.radians([20, 70]))
+    ]
+    assert_allclose(turned[0] @ X, turned[1] @ X, atol=1e-12)
+
+
+def test_a_unit_that_cannot_be_honoured_is_named(q):
+    with pytest.raises(ValueError, match="sigma is in s"):
+        fr.tikhonov(A, q(B, "m"), sigma=q(1, "s"))
+    with pytest.raises(ValueError, match="bounds is in k"):
+        fr.tikhonov(q(A.toarray(), "m"), q(B, "s"), bounds=(0, q(1, "kg")))
+    with pytest.warns(UserWarning, match="prior is in s"):
+        fr.tikhonov(A, q(B, "m"), lam=1, prior=q(X, "s"))
+    with pytest.warns(UserWarning, match="psf is in m"):
+        fr.operators.convolution(q(B, "m"), 80)
+
+
+def pydata(kind):
+    return lambda matrix: getattr(pytest.importorskip("sparse"), kind)(
+        scipy.sparse.coo_matrix(matrix)
+    )
+
+
+def jax_padded(matrix):
+    sparse = pytest.importorskip("jax.experimental.sparse")
+    return sparse.BCOO.fromdense(matrix.toarray(), nse=matrix.nnz + 9)
+
+
+def jax_rows(matrix):
+    return pytest.importorskip("jax.experimental.sparse").BCSR.fromdense(matrix.toarray())
+
+
+def gimli(kind):
+    def make(matrix):
+        pg = pytest.importorskip("pygimli")
+        entries = pg.matrix.SparseMapMatrix(*matrix.shape)
+        for (i, j), value in matrix.todok().items():
+            entries.setVal(int(i), int(j), float(value))
+        block = pg.matrix.BlockMatrix()
+        block.addMatrix(entries, 0, 0)
+        rows, dense = pg.matrix.SparseMatrix(entries), pg.Matrix(matrix.toarray())
+        return {"map": entries, "rows": rows, "dense": dense, "block": block}[kind]
+
+    return make
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    "convert",
+    [
+        pydata("COO"),
+        pydata("GCXS"),
+        jax_padded,
+        jax_rows,
+        *map(gimli, ["map", "rows", "dense", "block"]),
+    ],
+)
+def test_other_sparse_matrices(convert):
+    given, L = convert(A), fr.operators.difference((8, 8))
+    assert error(fr.tikhonov(given, B, lam=1).x, PLAIN) < 1e-5
+    assert error(fr.operators.prepare(given) @ X, A @ X) < 1e-5
+    penalty = fr.penalties.Norm(convert(L))
+    assert error(fr.invert(A, B, penalty=penalty, lam=1).x, fr.tikhonov(A, B, L=L, lam=1).x) < 1e-5
+
+
+def with_adjoint(B):
+    return LinearOperator(A.shape, lambda x: A @ x, lambda y: B.T @ y, dtype=float)
+
+
+@pytest.mark.parametrize("factor", [10, 0.1, 1.3, -1])
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda M: fr.lsqr(M, B),
+        lambda M: fr.lsqr(M, B, stop=None, maxiter=5),
+        lambda M: fr.lsqr(M, B, lam=1, maxiter=20),
+        lambda M: fr.gauss_newton(M.matvec, B, np.zeros(64), jac=lambda x: M, lam=1, maxiter=3),
+    ],
+)
+def test_a_wrong_factor_in_the_adjoint_is_named_and_is_no_success(factor, solve):
+    with pytest.warns(UserWarning, match=f"about {factor} times the adjoint"):
+        result = solve(with_adjoint(factor * A))
+    assert result.status is fr.Status.WRONG_ADJOINT and not result.converged
+
+
+@pytest.mark.filterwarnings("ignore:.*is not the adjoint")
+@pytest.mark.parametrize("solve", [fr.tikhonov, fr.irls, fr.invert])
+@pytest.mark.parametrize("wrong", [10 * A, A[::-1], A.multiply(np.arange(64) % 2)])
+def test_a_wrong_adjoint_gives_the_right_x_or_says_so(solve, wrong):
+    result, right = solve(with_adjoint(wrong), B, lam=1), solve(A, B, lam=1)
+    assert result.status is fr.Status.WRONG_ADJOINT or error(result.x, right.x) < 0.01
+
+
+def test_a_slight_mismatch_is_measured_and_let_pass():
+    rough = A.copy()
+    rough.data *= 1 + 0.03 * np.random.default_rng(0).choice([-1, 1], A.nnz)
+    with pytest.warns(UserWarning, match=r"differ by [23]\.\d%"):
+        assert fr.lsqr(with_adjoint(rough), B, stop=None, maxiter=5).converged
+
+
+def test_plain_back_projection_is_a_scaled_adjoint():
+    transform = pytest.importorskip("skimage.transform")
+    angles = np.arange(0, 180, 6.0)
+    radon = LinearOperator(
+        (46 * 30, 32 * 32),
+        lambda x: transform.radon(x.reshape(32, 32), angles, circle=False).ravel(),
+        lambda y: transform.iradon(y.reshape(46, 30), angles, 32, None, circle=False).ravel(),
+        dtype=float,
+    )
+    with pytest.warns(UserWarning, match=r"about 0\.05\d* times"):  # pi / (2 x 30 angles)
+        assert not fr.lsqr(radon, radon @ np.ones(32 * 32), stop=None, maxiter=3).converged
