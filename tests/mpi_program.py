@@ -132,7 +132,7 @@ refusals = [
     ("division by zero", lambda: fr.tikhonov(block, b[mine], lam=lambda view: 1 / (1 - decides))),
     (
         "division by zero",
-        lambda: fr.lsqr(block, b[mine], stop=lambda steps: int(1 / (1 - decides))),
+        lambda: fr.lsqr(block, b[mine], stop=lambda _: 0 / (1 - decides) or None),
     ),
     ("division by zero", lambda: fr.diagnose(failing(), 3, sigma=1, probes=4).std()),
     ("no room", short_of_memory),

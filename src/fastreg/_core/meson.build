@@ -1,5 +1,6 @@
 cc = meson.get_compiler('c')
 openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
+libm = cc.find_library('m', required: false)
 numpy_include = run_command(
   py, '-c', 'import numpy; print(numpy.get_include())', check: true,
 ).stdout().strip()
@@ -73,7 +74,7 @@ foreach name, own : sources + {'_cyutility': [utility]}
   py.extension_module(
     name, own,
     c_args: c_args,
-    dependencies: [openmp, cc.find_library('m', required: false)],
+    dependencies: [openmp, libm],
     override_options: name == '_cyutility' ? ['optimization=1'] : [],
     install: true,
     subdir: 'fastreg/_core',

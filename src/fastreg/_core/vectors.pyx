@@ -130,6 +130,8 @@ def sum_of_squares(cnp.ndarray values):
         raise ValueError("expected a contiguous vector")
     cdef Space space = space_of(values)
     cdef double total
+    # This is called between BLAS's products too, where waking a thread takes a millisecond.
+    space.threads = min(space.threads, threads_for(space.size / 40))
     with nogil:
         total = dot(&space, values.data, values.data)
     return total

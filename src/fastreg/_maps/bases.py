@@ -32,6 +32,10 @@ class Basis:
     def synthesize(self, coefficients: Array) -> Array:
         raise NotImplementedError
 
+    def vectors(self, kept: Array) -> Array:
+        """Those columns of V, as rows."""
+        return np.array([self.synthesize(np.eye(1, len(self.s), k)[0]) for k in kept.tolist()])
+
     def analyze_data(self, b: Array) -> Array:
         """U^H b."""
         raise NotImplementedError
@@ -67,6 +71,12 @@ class Separable(Basis):
 
     def synthesize(self, coefficients: Array) -> Array:
         return along_axes([Vh.conj().T for Vh in self.Vh], coefficients[None])[0]
+
+    def vectors(self, kept: Array) -> Array:
+        rows = np.ones((len(kept), 1))
+        for Vh, index in zip(self.Vh, np.unravel_index(kept, [len(Vh) for Vh in self.Vh])):
+            rows = (rows[:, :, None] * Vh[index, None].conj()).reshape(len(kept), -1)
+        return rows
 
     def analyze_data(self, b: Array) -> Array:
         return along_axes([U.conj().T for U in self.U], b[None])[0]

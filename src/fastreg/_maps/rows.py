@@ -57,10 +57,10 @@ class Rows:
         """The norms of vectors over the data index."""
         return np.hypot.reduce(self.gather(norms(block))) if self.split else norms(block)
 
-    def triangle(self, block: Array) -> Array:
+    def triangle(self, block: Array, factor: Callable[[Array], Array] = triangle) -> Array:
         """R of the QR factorization whose columns are these vectors over the data index."""
-        local = triangle(block.T)
-        return triangle(np.vstack(self.gather(local))) if self.split else local
+        local = factor(block.T)
+        return factor(np.vstack(self.gather(local))) if self.split else local
 
 
 class SplitMatrix:

@@ -141,7 +141,7 @@ def _bounded(job: Job) -> Route:
     if job.method != "krylov" and n <= limits.DENSE_FACES and can_rescue(problem):
         return _dense_faces(job, "The problem is small enough to factor each face of the box.")
     if _can_compress(job) and limits.has_low_rank(problem):
-        return _compressed(job, _faces)
+        return _compressed(job)
     if job.method == "direct" and n <= limits.DENSE_FACES_OF_ARRAY and can_rescue(problem):
         return _dense_faces(job, "The call asks for it.")
     return _faces(job, _can_compress(job))
@@ -159,7 +159,7 @@ def _faces(job: Job, compress: bool = False) -> Route:
     if not compress or can_rescue(job.problem):
         return _route(*steps)
     route = _route(*steps, limits.BUDGET)
-    return route._replace(sturdier=lambda job: functools.partial(_compressed, otherwise=_faces))
+    return route._replace(sturdier=lambda job: _compressed)
 
 
 def _can_compress(job: Job) -> bool:
@@ -171,14 +171,14 @@ def _can_compress(job: Job) -> bool:
     )
 
 
-def _compressed(job: Job, otherwise: Planner) -> Route:
-    """`otherwise` follows if the rank proves too high."""
+def _compressed(job: Job) -> Route:
+    """Products follow if the rank proves too high."""
     plan = Plan("dual Newton on a compressed A", "Few singular values of A are not far below lam.")
     basis = basis_of(job.problem)
     basis = basis if basis is not None and basis.counts is None else None
     method = functools.partial(Compressed, basis=basis, most_rank=limits.most_rank(job.problem))
     route = _route(job, plan, method, limits.NEWTON_STEPS, limits.FACE_TRIAL, None)
-    return route._replace(sturdier=lambda job: otherwise)
+    return route._replace(sturdier=lambda job: _faces)
 
 
 def _is_lasso(job: Job) -> bool:
@@ -224,7 +224,7 @@ def _convex(job: Job) -> Route:
     if _is_lasso(job):
         # Steps on a sparse matrix or an operator may be over before a working set has formed.
         budget = costs.working_set(problem) / costs.sweep(problem)
-        if model.bare.is_array or budget < limits.LEAST_BUDGET:
+        if model.bare.is_array or budget < limits.WORKING_AT_ONCE:
             return _working_set(job)
         return _truncated(job, budget)._replace(sturdier=lambda job: _working_set)
 

@@ -72,6 +72,7 @@ DENSE_NEWTON_BESIDE_FIRST_ORDER = 256
 TIGHT = 1e-4  # an rtol that first-order steps take long to reach
 LARGEST_NEWTON = 2e7  # entries of A, whose weighted Gram matrix a step may have to make
 MOST_WORKING = 3200  # data or unknowns, the fewer, of a lasso that is given working sets
+WORKING_AT_ONCE = 4000  # products; if those sets cost fewer, steps are not even tried first
 LARGEST_SET = 800  # of those sets; a solution with more entries is left to other methods
 NARROW = 32  # columns that a row may span in a banded matrix
 NEWTON_STEPS, FIRST_ORDER_STEPS = 500, 50_000
@@ -154,7 +155,7 @@ def most_rank(problem: Problem) -> int:
 
 
 def has_low_rank(problem: Problem) -> bool:
-    model = problem.model
+    model = problem.model.on_numpy() if problem.model.bare.is_array else problem.model
     sketch = model.adjoint(model.random_signs(SKETCH, np.random.default_rng(0))).astype(
         np.result_type(model.dtype, float)
     )

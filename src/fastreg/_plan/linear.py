@@ -192,8 +192,7 @@ def _after_steps(job: Job) -> Planner | None:
     if can_gather(problem):
         return pivoted if job.selectors[0].rule is None else spectral
     if job.method in ("gmres", "rrgmres") and problem.model.has_adjoint:
-        settings = job.settings._replace(preconditioner=None)  # which was one for A alone
-        return lambda job: _lsqr(job._replace(method="lsqr", settings=settings))
+        return lambda job: _lsqr(_plain(job)._replace(method="lsqr"))  # GMRES's was for A alone
     if job.ruled and job.settings.preconditioner is not None:
         return _steps
     return widened(job, linear_route)
@@ -222,11 +221,10 @@ def _steps(job: Job, budget: int = limits.MOST_STEPS) -> Route:
         return _lsqr(job, budget)
     limit = min(limits.STEPS_FOR_EACH_RANK * model.n + limits.SPARE_STEPS, budget)
     tuning, softest = _tuning(job, limit, model.n <= limits.ALWAYS_ORTHOGONAL), math.inf
-    plain = job._replace(settings=job.settings._replace(preconditioner=None))
     if not lam or problem.L is not None:
         found = recovery(job, tuning._replace(limit=limit)) if lam or model.m >= model.n else None
         if (softest := found or 0.0) == 0:
-            route = _lsqr(plain, budget)
+            route = _lsqr(_plain(job), budget)
             reason = "The preconditioner could change which of several minimizers is found."
             return route._replace(plan=replace(route.plan, reason=reason))
     form = standard_form(problem, limits.WORK_FOR_CHECK) if lam else None
@@ -240,7 +238,11 @@ def _steps(job: Job, budget: int = limits.MOST_STEPS) -> Route:
 
 
 def _without_preconditioner(job: Job) -> Route:
-    return linear_route(job._replace(settings=job.settings._replace(preconditioner=None)))
+    return linear_route(_plain(job))
+
+
+def _plain(job: Job) -> Job:
+    return job._replace(settings=job.settings._replace(preconditioner=None))
 
 
 def _lsqr(job: Job, budget: int = limits.MOST_STEPS) -> Route:
@@ -279,9 +281,8 @@ def _lsqr(job: Job, budget: int = limits.MOST_STEPS) -> Route:
     tuning = _tuning(job, limit, orthogonal)
 
     run: Method
-    enough = probes_for(model.m, limits.ENOUGH_PROBES)
     if hybrid and unfactored:
-        probes = min(tuning.probes, enough)
+        probes = min(tuning.probes, tuning.enough_probes or tuning.probes)
         vector = 4 * 8 * (1 + probes) * (model.n + model.m)  # with room to double, and a copy
         room = min(limits.MOST_RECYCLED, int(job.settings.basis_memory / vector))
         tuning = tuning._replace(probes=probes, recycled=room * tuning.dear)

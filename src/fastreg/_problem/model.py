@@ -92,7 +92,7 @@ class Model:
         return replace(self, bare=bare, W=W, has_adjoint=True, is_assembled=True, wrong_adjoint="")
 
     def on_numpy(self) -> Model:
-        """An assembled model, with its products in NumPy's BLAS."""
+        """A model on an array, with its products in NumPy's BLAS."""
         bare: Map = NumpyDense(self.bare.matrix).astype(self.dtype)
         return replace(
             self, bare=bare.counted(self.tally) if isinstance(self.bare, Counted) else bare
@@ -140,7 +140,8 @@ class Model:
 
     def random_signs(self, count: int, rng: np.random.Generator) -> Array:
         """Vectors of +-1 on the data that carry weight, however the rows are split."""
-        signs = np.where(self.random_rows(count, rng) < 0.5, -1, 1).astype(self.dtype)
+        signs = np.subtract(self.random_rows(count, rng), 0.5)
+        signs = np.copysign(1.0, signs, out=signs).astype(self.dtype, copy=False)
         return signs if self.gain is None else signs * (self.gain != 0)
 
     def random_rows(self, count: int, rng: np.random.Generator) -> Array:

@@ -143,8 +143,6 @@ def invert(
         shaping = {"penalty": given, "cell_weights": cell_weights, "prior": prior}
         warn_idle("at lam = 0", **{name: value is not None for name, value in shaping.items()})
     if preconditioner is not None:
-        given_first = menus[0].problem
-        settings = settings._replace(
-            preconditioner=read_preconditioner(preconditioner, given_first)
-        )
+        ready = read_preconditioner(preconditioner, menus[0].problem)
+        settings = settings._replace(preconditioner=ready)
     return solve_menus(menus, fit, selectors, settings)

@@ -180,6 +180,11 @@ def _has_levelled(gains: Array | list[float]) -> bool:
     return len(gains) > FEWEST_INNER and gains[len(gains) // 2] >= EARLY_SHARE * gains[-1]
 
 
+def _qr(matrix: Array) -> Array:
+    """R by SciPy, like the faces' own factors: NumPy's threads would spin against those."""
+    return scipy.linalg.qr(matrix, mode="raw", check_finite=False)[1] if matrix.size else matrix
+
+
 class DenseFaces(Faces):
     """The same for an assembled problem, with A reduced to a triangle and a QR for each face.
 
@@ -194,7 +199,10 @@ class DenseFaces(Faces):
         if self.posed is not objective:
             block = np.vstack([objective.model.dense().T, objective.rhs])
             heaviest = np.argsort(-abs(block[:-1]).max(axis=0), kind="stable")
-            self.posed, self.reduced = objective, objective.model.rows.triangle(block[:, heaviest])
+            self.posed, self.reduced = (
+                objective,
+                objective.model.rows.triangle(block[:, heaviest], _qr),
+            )
         self.split = len(self.reduced)
         self.array = np.vstack([self.reduced[:, :-1], objective.scaled_lam(lam) * self.L])
         return np.append(self.reduced[:, -1], np.zeros(len(self.L)))

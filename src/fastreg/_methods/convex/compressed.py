@@ -33,6 +33,7 @@ from fastreg._problem.problem import Problem
 NEGLIGIBLE = 0.03  # of lam: a step then errs by the square of this share
 BLOCK = 48  # random vectors at a time
 ROUNDING = 100 * EPS  # of the largest singular value, below which a sketch finds only that
+GRAM_RANGE = 1e7  # of singular values, whose least a Gram matrix then gives to two digits
 MOST_STEPS = 8  # which is past rounding
 
 
@@ -58,7 +59,7 @@ class Compression:
         kept = np.argsort(-s)[: np.count_nonzero(s > min(cut * self.scales.min(), s.max() / 2))]
         if len(kept) > self.most_rank:
             return False
-        rows = [s[k] * basis.synthesize(np.eye(1, len(s), k)[0]) for k in kept.tolist()]
+        rows = s[kept, None] * basis.vectors(kept)
         self.columns = np.ascontiguousarray((rows / self.scales).T)
         return True
 
@@ -75,11 +76,16 @@ class Compression:
                 break
             if len(self.range) >= self.most_rank:
                 return False
-            block = np.linalg.qr(block[: min(model.n, model.m) - len(self.range)].T)[0].T
-            block = np.linalg.qr((block - block @ self.range.T @ self.range).T)[0].T
+            block = _orthonormal(block[: min(model.n, model.m) - len(self.range)])
+            block = _orthonormal(block - block @ self.range.T @ self.range)
             self.range = np.vstack([self.range, block])
         self.images = np.vstack([self.images, model.forward(self.range[known:] / self.scales)])
-        _, s, Vh = np.linalg.svd(model.rows.triangle(self.images), False)
+        if self.top < GRAM_RANGE * cut:
+            scaled = self.images / cut
+            squares, V = np.linalg.eigh(model.rows.sum(scaled @ scaled.T))
+            s, Vh = cut * np.sqrt(squares[::-1].clip(0)), V.T[::-1]
+        else:
+            _, s, Vh = np.linalg.svd(model.rows.triangle(self.images), False)
         self.columns = self.range.T @ (Vh.T * s)[:, s > min(cut, s[0] / 2)]
         return True
 
@@ -90,6 +96,15 @@ class Compression:
         term, h = Separable(zero + lam * lam, zero, box), np.zeros(self.columns.shape[1])
         (d,) = deque(rounds(self.columns, h, gradient / scales, term, zero, warm), 1)
         return np.select([d <= box.lower, d >= box.upper], room, d / scales)
+
+
+def _orthonormal(block: Array) -> Array:
+    """A basis of the rows: from their Gram matrix, which is far quicker than QR, if that can."""
+    block = block / (norm(block.ravel()) or 1)
+    squares, V = np.linalg.eigh(block @ block.T)
+    if squares[0] * GRAM_RANGE**2 > squares[-1]:
+        return (V / np.sqrt(squares)).T @ block
+    return np.linalg.qr(block.T)[0].T
 
 
 class CompressedFactors(Factors):

@@ -45,10 +45,12 @@ class Decomposition:
         self.unseen: Array | None = None  # with L: the like of X for what A cannot see
         self.shape, self.epsilon = A.shape, epsilon
         if L is None:
-            self.U, self.s, self.X = significant_svd(A, max(max(A.shape) * EPS, epsilon))
+            tolerance = max(max(A.shape) * EPS, epsilon)
+            self.U, self.s, self.X = significant_svd(A, tolerance)
             cut = epsilon * math.sqrt(max(A.shape)) * self.s.max(initial=0)
             lossy = len(self.s) < A.shape[1] or bool((self.s < GRADED * self.s[:1]).any())
-            if graded and lossy and (found := graded_svd(A, epsilon)):
+            condition = 1 / tolerance if len(self.s) < A.shape[1] else 1.0
+            if graded and lossy and (found := graded_svd(A, epsilon, condition)):
                 self.U, self.s, self.X = found
                 cut = 0.0
             self.sizes = float(self.s.max(initial=0)), 1.0

@@ -89,7 +89,7 @@ def _cosine_sine(top: Array, bottom: Array) -> tuple[Array, Array, Array, Array,
 
     # The small sines, in the complement of the vectors already found.
     found = r - large
-    Q, R = scipy.linalg.qr(np.hstack([V[:, large:], bottom @ W[:, :large]]), mode="economic")
+    Q, R = np.linalg.qr(np.hstack([V[:, large:], bottom @ W[:, :large]]))
     left, s[:large], turn = _padded_svd(R[found:, found:])
     V[:, :large] = Q[:, found:] @ left
     W[:, :large] = W[:, :large] @ turn

@@ -112,13 +112,17 @@ class StackedQR(Factors):
         return y if self.basis is None else self.basis @ y
 
 
-def graded_svd(A: Array, epsilon: float) -> tuple[Array, Array, Array] | None:
+def graded_svd(A: Array, epsilon: float, condition: float) -> tuple[Array, Array, Array] | None:
     """U, s and V of a tall A that is well conditioned but for its units; None for any other.
 
     QR with pivoting sorts the columns by size, after which the QR iteration finds even the least
     singular values to nearly all digits (Drmač, 2017). V = R^-1 U diag(s) does so for its entries.
+    A is known to have at least this `condition`, of which units explain at most their spread.
     """
-    if len(A) < A.shape[1] or SortedQR(A).condition > min(ILL_CONDITIONED, epsilon**-0.5):
+    columns, most = largest(A, 0), min(ILL_CONDITIONED, epsilon**-0.5)
+    if len(A) < A.shape[1] or condition * columns.min() / columns.max() > most * len(A):
+        return None
+    if SortedQR(A).condition > most:
         return None
     rows = np.argsort(-abs(A).max(axis=1), kind="stable")
     Q, R, order = scipy.linalg.qr(A[rows], mode="economic", pivoting=True, check_finite=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +11,6 @@ import scipy.linalg
 
 from fastreg._checks import Array
 
-SCIPY_SVD = functools.partial(scipy.linalg.svd, check_finite=False)
 EPS = float(np.finfo(float).eps)
 SKETCH, SPARE = 80, 10  # columns of the first sketch, and how many must find nothing new
 # The sizes of the next three are empirical.
@@ -23,9 +21,12 @@ SLOWEST_DECAY = 1e-6  # in log(s) a column; it keeps a flat spectrum from dividi
 
 
 def svd(
-    matrix: Array, *, full: bool = False, first: Callable[..., Any] = SCIPY_SVD
+    matrix: Array, *, full: bool = False, first: Callable[..., Any] = np.linalg.svd
 ) -> tuple[Array, Array, Array]:
-    """U, s and V^H. LAPACK works on copies, so its slower driver can step in."""
+    """U, s and V^H. LAPACK works on copies, so its slower driver can step in.
+
+    NumPy's comes first, since the threads of SciPy's would spin against those of NumPy's products.
+    """
     if not matrix.size:
         m, n = matrix.shape
         left, right = np.eye(m, m * full, dtype=matrix.dtype), np.eye(n * full, n)
@@ -41,9 +42,9 @@ def significant_svd(matrix: Array, tolerance: float) -> tuple[Array, Array, Arra
     basis = _low_rank_range(matrix, tolerance)
     if basis is None:
         U, s, Vh = svd(matrix)
-    else:  # all by NumPy, since the threads of SciPy's LAPACK would fight its own
+    else:
         right, triangle = np.linalg.qr((basis.conj().T @ matrix).conj().T)
-        U, s, Vh = svd(triangle.conj().T, first=np.linalg.svd)
+        U, s, Vh = svd(triangle.conj().T)
         U, Vh = basis @ U, Vh @ right.conj().T
     rank = int(np.count_nonzero(s > tolerance * s[:1]))
     return U[:, :rank], s[:rank], Vh[:rank].conj().T
