@@ -5,22 +5,24 @@ on:
   push:
     tags: ["v*"]
 
+permissions:
+  contents: read
+
 jobs:
   wheels:
     strategy:
       fail-fast: false
       matrix:
-        os: [ubuntu-latest, macos-latest, windows-latest]
+        os: [ubuntu-latest, ubuntu-24.04-arm, macos-latest, windows-latest]
     runs-on: ${{ matrix.os }}
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
-        with:
-          python-version: "3.12"
+      - uses: actions/checkout@v7
+      - if: runner.os == 'macOS'
+        run: brew install micromamba
       - run: pipx run cibuildwheel --output-dir wheelhouse
-      - if: runner.os == 'Linux'
+      - if: matrix.os == 'ubuntu-latest'
         run: pipx run build --sdist --outdir wheelhouse
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: ${{ matrix.os }}
           path: wheelhouse

@@ -5,10 +5,13 @@ numpy_include = run_command(
   py, '-c', 'import numpy; print(numpy.get_include())', check: true,
 ).stdout().strip()
 
+# Cython spends a quarter of its time in the garbage collector, and does not need it.
+run_cython = 'import gc, runpy; gc.disable(); runpy.run_module("cython", run_name="__main__")'
 cython = [
-  py, '-m', 'cython', '-3', '-I', meson.project_source_root() / 'src',
+  py, '-c', run_cython, '-3', '-I', meson.project_source_root() / 'src',
   '-X', 'boundscheck=' + get_option('boundscheck').to_string('True', 'False'),
   '-X', 'wraparound=False,cdivision=True,initializedcheck=False,auto_pickle=False,binding=False',
+  '-X', 'optimize.unpack_method_calls=False',
 ]
 c_args = ['-I' + numpy_include, '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION']
 # Complex products without the library call that rescues infinities; input is finite.
@@ -70,12 +73,15 @@ endforeach
 # Memoryviews are most of what Cython writes. This module holds them once for all the others.
 utility = custom_target(output: '_cyutility.c', command: cython + ['--generate-shared=@OUTPUT@'])
 
+# These have no hot loop of their own, and compile three times as fast with little optimization.
+only_glue = ['_cyutility', 'arnoldi', 'coordinate', 'golub_kahan', 'lsqr', 'threads']
+
 foreach name, own : sources + {'_cyutility': [utility]}
   py.extension_module(
     name, own,
     c_args: c_args,
     dependencies: [openmp, libm],
-    override_options: name == '_cyutility' ? ['optimization=1'] : [],
+    override_options: name in only_glue ? ['optimization=1'] : [],
     install: true,
     subdir: 'fastreg/_core',
   )

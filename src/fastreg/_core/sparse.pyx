@@ -5,7 +5,7 @@ import numpy as np
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memset
 
 from fastreg._core.sweep cimport Sweep, finish_row, operands
@@ -90,80 +90,128 @@ cdef inline void panel_rows(
                     z[j + c] = old[c] + a * sums[c]
 
 
+cdef struct Pass:
+    const Sweep* s
+    const void* data
+    const void* indices
+    const int64_t* indptr
+    const void* x  # `width` vectors from `vector` on, interleaved
+    char* parts  # each thread's share of Z, likewise; a single vector's first goes to Z itself
+    Py_ssize_t vector
+    int width, threads
+    bint wide  # whether the indices have 64 bits
+
+
 cdef void sweep_rows(
-    const Sweep* s, Py_ssize_t vector, Py_ssize_t first, Py_ssize_t last, const scalar* data,
-    const index* indices, const int64_t* indptr, const scalar* x, scalar* z, int width,
+    const Pass* job, int t, const scalar* data, const index* indices
 ) noexcept nogil:
-    if z != NULL:
-        memset(z, 0, s.n * width * sizeof(scalar))
-    if width == 1:
-        single_rows(s, vector, first, last, data, indices, indptr, x, z)
-    elif width == 2:
-        panel_rows(s, vector, first, last, data, indices, indptr, x, z, 2)
+    cdef const Sweep* s = job.s
+    cdef Py_ssize_t first = share_rows(job.indptr, s.m, t, job.threads)
+    cdef Py_ssize_t last = share_rows(job.indptr, s.m, t + 1, job.threads)
+    cdef const scalar* x = <const scalar*> job.x
+    cdef scalar* z = NULL
+    if s.z != NULL:
+        z = <scalar*> job.parts + t * s.n * job.width
+        z = z if t or job.width > 1 else <scalar*> s.z + job.vector * s.n
+        memset(z, 0, s.n * job.width * sizeof(scalar))
+    if job.width == 1:
+        single_rows(s, job.vector, first, last, data, indices, job.indptr, x, z)
+    elif job.width == 2:
+        panel_rows(s, job.vector, first, last, data, indices, job.indptr, x, z, 2)
     else:
-        panel_rows(s, vector, first, last, data, indices, indptr, x, z, WIDE)
+        panel_rows(s, job.vector, first, last, data, indices, job.indptr, x, z, WIDE)
 
 
-cdef void add_parts(
-    scalar[:, ::1] parts, int lane, int width, scalar* z, Py_ssize_t first, Py_ssize_t last
-) noexcept nogil:
-    """z = the sum over threads of one interleaved vector, in a fixed order.
+cdef void add_parts(const Pass* job, int t, scalar* parts) noexcept nogil:
+    """Thread t's run of Z is the sum of all threads' shares, in a fixed order."""
+    cdef Py_ssize_t n = job.s.n, width = job.width, c, j, other
+    cdef Py_ssize_t first = share(n, t, job.threads), last = share(n, t + 1, job.threads)
+    cdef scalar* z
+    for c in range(min(width, job.s.count - job.vector)):
+        z = <scalar*> job.s.z + (job.vector + c) * n
+        for j in range(first, last if width > 1 else first):
+            z[j] = parts[j * width + c]
+        for other in range(1, job.threads):
+            for j in range(first, last):
+                z[j] = z[j] + parts[(other * n + j) * width + c]
 
-    Of a single vector, the first thread's share is in z already.
-    """
-    cdef Py_ssize_t j, t
-    for j in range(first, last if width > 1 else first):
-        z[j] = parts[0, j * width + lane]
-    for t in range(1, parts.shape[0]):
-        for j in range(first, last):
-            z[j] = z[j] + parts[t, j * width + lane]
+
+cdef inline void stage_typed(const Pass* job, int t, bint adding, scalar* data) noexcept nogil:
+    if adding:
+        add_parts(job, t, <scalar*> job.parts)
+    elif job.wide:
+        sweep_rows(job, t, data, <const int64_t*> job.indices)
+    else:
+        sweep_rows(job, t, data, <const int32_t*> job.indices)
+
+
+cdef void stage(const Pass* job, int t, bint adding, int kind) noexcept nogil:
+    if kind == cnp.NPY_DOUBLE:
+        stage_typed(job, t, adding, <double*> job.data)
+    elif kind == cnp.NPY_FLOAT:
+        stage_typed(job, t, adding, <float*> job.data)
+    elif kind == cnp.NPY_CDOUBLE:
+        stage_typed(job, t, adding, <double complex*> job.data)
+    else:
+        stage_typed(job, t, adding, <float complex*> job.data)
+
+
+cdef const void* vector_of(cnp.ndarray values, str kinds) except NULL:
+    if values.ndim != 1 or not cnp.PyArray_ISCARRAY_RO(values) or values.dtype.char not in kinds:
+        raise ValueError(f"expected a contiguous vector of a type among {kinds}")
+    return cnp.PyArray_DATA(values)
 
 
 def sweep(
-    const scalar[::1] data, const index[::1] indices, const int64_t[::1] indptr, Py_ssize_t n,
+    cnp.ndarray data, cnp.ndarray indices, const int64_t[::1] indptr, Py_ssize_t n,
     cnp.ndarray x, cnp.ndarray y, cnp.ndarray gain, cnp.ndarray z,
 ):
     """Y += gain * (A X), then Z = A^H (gain * Y). A has at least one entry."""
-    cdef Py_ssize_t m = indptr.shape[0] - 1, vector = 0, left, c
-    cdef Sweep s = operands(m, n, np.asarray(data).dtype.num, x, y, gain, z)
-    cdef int t, width, threads = threads_for(data.shape[0] * min(s.count, 4))
-    cdef scalar[:, ::1] panel, parts
-    cdef scalar* source
-    cdef scalar* target
+    cdef int t, kind = cnp.PyArray_TYPE(data)
+    cdef Sweep s = operands(indptr.shape[0] - 1, n, kind, x, y, gain, z)
+    cdef Py_ssize_t left
+    cdef cnp.ndarray panel, parts
+    cdef Pass job
+    job.s, job.indptr, job.vector = &s, &indptr[0], 0
+    job.data, job.indices = vector_of(data, "fdFD"), vector_of(indices, "ilq")
+    job.wide = cnp.PyArray_ITEMSIZE(indices) == sizeof(int64_t)
+    job.threads = threads_for(data.shape[0] * min(s.count, 4))
     if z is not None:  # each thread's share of Z must be worth clearing and adding up
-        threads = max(1, min(threads, 1 + data.shape[0] // n))
-    while vector < s.count:
-        left = s.count - vector
-        width = WIDE if left > 4 else min(left, 2)
-        left = min(left, width)
-        source = <scalar*> s.x + vector * n if x is not None else NULL
-        if x is not None and width > 1:
-            interleaved = np.zeros((n, width), y.dtype)
-            interleaved[:, :left] = x[vector : vector + left].T
-            panel = interleaved
-            source = &panel[0, 0]
-        parts = np.empty((threads, n * width if z is not None else 1), y.dtype)
-        for t in prange(threads, nogil=True, num_threads=threads):
-            target = &parts[t, 0] if t or width > 1 else <scalar*> s.z + vector * n
-            sweep_rows(
-                &s, vector, share_rows(&indptr[0], m, t, threads),
-                share_rows(&indptr[0], m, t + 1, threads), &data[0], &indices[0], &indptr[0],
-                source, target if s.z != NULL else <scalar*> NULL, width,
-            )
-        for c in range(left if z is not None else 0):
-            for t in prange(threads, nogil=True, num_threads=threads):
-                add_parts(
-                    parts, c, width, <scalar*> s.z + (vector + c) * n,
-                    share(n, t, threads), share(n, t + 1, threads),
-                )
-        vector += left
+        job.threads = max(1, min(job.threads, 1 + data.shape[0] // n))
+    while job.vector < s.count:
+        left = s.count - job.vector
+        job.width, job.x = WIDE if left > 4 else min(left, 2), NULL
+        left = min(left, job.width)
+        if x is not None and job.width > 1:
+            panel = np.zeros((n, job.width), y.dtype)
+            panel[:, :left] = x[job.vector : job.vector + left].T
+            job.x = panel.data
+        elif x is not None:
+            job.x = <char*> s.x + job.vector * n * cnp.PyArray_ITEMSIZE(data)
+        parts = np.empty(job.threads * n * job.width if z is not None else 0, y.dtype)
+        job.parts = parts.data
+        for t in prange(job.threads, nogil=True, num_threads=job.threads):
+            stage(&job, t, False, kind)
+        if z is not None:
+            for t in prange(job.threads, nogil=True, num_threads=job.threads):
+                stage(&job, t, True, kind)
+        job.vector += left
         PyErr_CheckSignals()
 
 
-def indices_fit(const index[::1] indices, Py_ssize_t n):
-    """Whether every index lies in range(n)."""
+cdef Py_ssize_t count_outside(
+    const index* indices, Py_ssize_t size, Py_ssize_t n, int threads
+) noexcept nogil:
     cdef Py_ssize_t p, outside = 0
-    cdef int threads = threads_for(indices.shape[0] // 4)  # no-cython-lint
-    for p in prange(indices.shape[0], nogil=True, num_threads=threads):
+    for p in prange(size, num_threads=threads):
         outside += <uint64_t> <int64_t> indices[p] >= <uint64_t> n
-    return outside == 0
+    return outside
+
+
+def indices_fit(cnp.ndarray indices, Py_ssize_t n):
+    """Whether every index lies in range(n)."""
+    cdef const void* first = vector_of(indices, "ilq")
+    cdef int threads = threads_for(indices.shape[0] // 4)
+    if cnp.PyArray_ITEMSIZE(indices) == sizeof(int64_t):
+        return not count_outside(<const int64_t*> first, indices.shape[0], n, threads)
+    return not count_outside(<const int32_t*> first, indices.shape[0], n, threads)
