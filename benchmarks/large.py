@@ -1,15 +1,12 @@
 """Whole jobs at full size: smoothing, deblurring, diagnostics, and growth with the matrix."""
 
-import argparse
-import subprocess
-import sys
 import time
 from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg as spla
 from dissertation import errors
-from timing import alternate, compare, peak_megabytes, peer, read
+from timing import alternate, compare, main, peak_megabytes, peer, read
 
 import fastreg as fr
 
@@ -104,20 +101,13 @@ def growth(size: int) -> None:
     )
 
 
-SECTIONS = {
-    "smoothing": smoothing,
-    "deblurring": deblurring,
-    "diagnostics": diagnostics,
-    "tomo256": lambda: growth(256),
-    "tomo640": lambda: growth(640),
-}
+def tomo256() -> None:
+    growth(256)
+
+
+def tomo640() -> None:
+    growth(640)
+
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    names = parser.parse_args().only
-    if len(names) == 1:
-        SECTIONS[names[0]]()
-    else:  # a process each, for the sake of the peak memory
-        for name in names:
-            subprocess.run([sys.executable, __file__, "--only", name], check=True)
+    main(__doc__, (smoothing, deblurring, diagnostics, tomo256, tomo640))

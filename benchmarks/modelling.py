@@ -1,12 +1,11 @@
 """`invert` on counts, on a colour picture and on a real scan, beside each field's usual method."""
 
-import argparse
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from timing import data_file, peer
+from timing import data_file, main, peer
 
 import fastreg as fr
 
@@ -80,12 +79,5 @@ def tooth(folder: Path | None) -> None:
         )
 
 
-SECTIONS = {section.__name__: section for section in (emission, colour, tooth)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    parser.add_argument("--data", type=Path, help="the folder that holds ct_tooth/tooth.npz")
-    args = parser.parse_args()
-    for name in args.only:
-        SECTIONS[name](args.data)
+    main(__doc__, (emission, colour, tooth), "ct_tooth/tooth.npz")

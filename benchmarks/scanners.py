@@ -3,17 +3,14 @@
 Each line gives the median time and its ratio to the first line, which is fastreg's.
 """
 
-import argparse
 import functools
-import subprocess
-import sys
 import tempfile
 import time
 from typing import Any
 
 import numpy as np
 from speed import our_lsqr, scipy_lsqr
-from timing import alternate, compare, peak_megabytes, peer
+from timing import alternate, compare, main, peak_megabytes, peer
 from variation_peers import phantom
 
 import fastreg as fr
@@ -149,16 +146,5 @@ def variation() -> None:
         compare(f"Automatic non-negative TV, 256 x 256, 90 angles; errors {errors}", runs, 3)
 
 
-SECTIONS = {
-    section.__name__: section for section in (picture, synchrotron, cone, volume, variation)
-}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    names = parser.parse_args().only
-    if len(names) == 1:
-        SECTIONS[names[0]]()
-    else:
-        for name in names:
-            subprocess.run([sys.executable, __file__, "--only", name], check=True)
+    main(__doc__, (picture, synchrotron, cone, volume, variation))

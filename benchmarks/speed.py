@@ -3,7 +3,6 @@
 Each line gives the median time and its ratio to the first line, which is fastreg's.
 """
 
-import argparse
 import functools
 import subprocess
 import sys
@@ -18,7 +17,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 import threadpoolctl
 import variation_peers
-from timing import compare, data_file, peer, read
+from timing import compare, data_file, main, peer, read
 
 import fastreg as fr
 
@@ -202,12 +201,4 @@ def variation(_: Path | None) -> None:
 SECTIONS = (rays, sparse, columns, automatic, dense, factored, small, gmres, variation, importing)
 
 if __name__ == "__main__":
-    names = [section.__name__ for section in SECTIONS]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
-    parser.add_argument("--data", type=Path, help="the folder that holds ct_tooth/tooth.npz")
-    args = parser.parse_args()
-    fr.show_config()
-    for section in SECTIONS:
-        if section.__name__ in args.only:
-            section(args.data)
+    main(__doc__, SECTIONS, "ct_tooth/tooth.npz")

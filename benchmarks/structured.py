@@ -3,7 +3,6 @@
 Each line gives the median time and its ratio to the first line, which is fastreg's.
 """
 
-import argparse
 import functools
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
-from timing import compare, data_file, peer
+from timing import compare, data_file, main, peer
 
 import fastreg as fr
 
@@ -153,14 +152,5 @@ def products(_: Path | None) -> None:
         print(f"  {name:<18}{result.products:6d} products, error {error(result.x, x):.3f}")
 
 
-SECTIONS = {
-    section.__name__: section for section in (products, nmr, whittaker, deblurring, lasso, gravity)
-}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    parser.add_argument("--data", type=Path, help="the folder that holds nmr_t1t2/T1IRT2.dat")
-    args = parser.parse_args()
-    for name in args.only:
-        SECTIONS[name](args.data)
+    main(__doc__, (products, nmr, whittaker, deblurring, lasso, gravity), "nmr_t1t2/T1IRT2.dat")

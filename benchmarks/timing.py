@@ -1,11 +1,13 @@
 """What the benchmarks share: alternate timing, and the place of the real data."""
 
+import argparse
 import importlib
 import os
 import statistics
+import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import ModuleType
@@ -60,6 +62,23 @@ def data_file(folder: Path | None, name: str) -> Path | None:
         return folder / name
     print(f"skipped: {name} is not in the folder given by --data")
     return None
+
+
+def main(about: str | None, sections: Sequence[Callable[..., None]], data: str = "") -> None:
+    """Run the sections that --only names, each in a process of its own for its peak memory.
+
+    If `data` names a file of real measurements, the sections get the folder that holds it.
+    """
+    named = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("--only", nargs="+", choices=named, default=list(named))
+    if data:
+        parser.add_argument("--data", type=Path, help=f"the folder that holds {data}")
+    args = parser.parse_args()
+    if len(args.only) == 1:
+        return named[args.only[0]](*[args.data] if data else [])
+    for name in args.only:
+        subprocess.run([sys.executable, *sys.argv, "--only", name], check=True)
 
 
 def peak_megabytes() -> float:

@@ -1,4 +1,4 @@
-"""Reconstruct a picture from noisy random rays, with lam chosen automatically."""
+"""Reconstruct a picture from a few noisy views, with the penalty and lam chosen automatically."""
 
 import argparse
 import time
@@ -8,6 +8,8 @@ import numpy as np
 
 import fastreg as fr
 
+VIEWS = 30
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -15,22 +17,28 @@ def main() -> None:
     parser.add_argument("--output", default="tomography.png")
     args = parser.parse_args()
 
-    A, b, x_true = fr.problems.tomo(args.size, rng=0)
-    b = fr.problems.add_noise(b, 0.01, rng=1)
+    truth = fr.problems.blur(args.size).x.reshape(args.size, args.size)
+    A = fr.operators.parallel_beam(truth.shape, np.arange(VIEWS) * np.pi / VIEWS)
+    sinogram = fr.problems.add_noise(A @ truth.ravel(), 0.01).reshape(A.dimsd)
 
     start = time.perf_counter()
-    result = fr.tikhonov(A, b)
+    result = fr.invert(A, sinogram, bounds=(0, None))
     seconds = time.perf_counter() - start
 
-    error = np.linalg.norm(result.x - x_true) / np.linalg.norm(x_true)
-    print(f"lam {result.lam:.3g}, {result.iterations} steps, error {error:.3f}, {seconds:.2f} s")
+    error = np.linalg.norm(result.x - truth) / np.linalg.norm(truth)
+    print(result)
+    print(f"Relative error {error:.3f}, in {seconds:.2f} s")
 
-    figure, axes = plt.subplots(1, 2, figsize=(8, 3.7), layout="constrained")
-    titles = "The truth", f"tikhonov(A, b): lam = {result.lam:.3g}"
-    for ax, x, title in zip(axes, (x_true, result.x), titles):
-        picture = ax.imshow(x.reshape(args.size, -1), vmin=0, vmax=4, cmap="magma")
+    pictures = {
+        "The truth": truth,
+        f"tikhonov, from {VIEWS} views": fr.tikhonov(A, sinogram).x,
+        "invert, from the same": result.x,
+    }
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
+    for ax, (title, x) in zip(axes, pictures.items()):
+        shown = ax.imshow(x, vmin=0, vmax=4, cmap="magma")
         ax.set(title=title, xticks=[], yticks=[])
-    figure.colorbar(picture, ax=axes)
+    figure.colorbar(shown, ax=axes)
     figure.savefig(args.output, dpi=100)
     print(f"saved {args.output}")
 

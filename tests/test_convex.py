@@ -208,6 +208,16 @@ def test_automatic_total_variation(stated):
         fr.total_variation(A, b, (32, 32), noise_norm=noise * (10 if stated else 0.1))
 
 
+@pytest.mark.parametrize("sigma", [0.1, 1.0])
+def test_denoising_a_large_picture_finds_its_noise_and_nearly_its_best_lam(sigma):
+    picture = fr.problems.blur(80).x.reshape(80, 80)
+    b = picture + sigma * np.random.default_rng(0).standard_normal(picture.shape)
+    result = fr.total_variation(None, b)
+    others = [fr.total_variation(None, b, lam=result.lam * f).x for f in (0.6, 0.8, 1.25, 1.6)]
+    assert abs(result.choice.sigma / sigma - 1) < 0.15
+    assert error(result.x, picture) < 1.05 * min(error(x, picture) for x in others)
+
+
 def test_denoising_keeps_the_shape_of_a_picture():
     picture = fr.problems.tomo(48).x.reshape(48, 48)
     b = picture + 0.3 * random(np.random.default_rng(0), picture.shape)

@@ -85,6 +85,11 @@ def test_xarray_passes_on_what_it_holds():
         fr.tikhonov(A, xr.DataArray(dask_masked(SPOILT, HIDDEN)))
 
 
+def test_an_astropy_model_is_a_function_like_any_other():
+    model = pytest.importorskip("astropy.modeling.models").Linear1D(2, 1)
+    assert_allclose(fr.gauss_newton(model, [3, 5], np.zeros(2), lam=0).x, [1, 2])
+
+
 def test_lengths_and_angles(q):
     edges, start = [np.arange(4.0)] * 2, [[0, 0.5]]
     mixed = fr.operators.ray_matrix(

@@ -19,7 +19,7 @@ import fastreg as fr
 
 def test_main_example(tmp_path):
     output = run_python(ROOT / "examples/tomography.py", "--size", 48, cwd=tmp_path)
-    assert float(output.split("error ")[1].split(",")[0]) < 0.25
+    assert float(output.split("error ")[1].split(",")[0]) < 0.1
     assert (tmp_path / "tomography.png").stat().st_size > 10_000
 
 
@@ -41,8 +41,9 @@ def test_tooth_at_full_resolution(data_file, tmp_path):
 @pytest.mark.parametrize("reorthogonalize", [None, False])
 @pytest.mark.parametrize(("name", "size"), [("illc1033", 10302.3152), ("well1033", 10278.8223)])
 def test_surveying_matrices(name, size, reorthogonalize, data_file):
+    arrays = {"spmatrix": False} if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0" else {}
     A, b = (
-        scipy.io.mmread(data_file(f"lsq_harwell_boeing/{name}{end}.mtx.gz"))
+        scipy.io.mmread(data_file(f"lsq_harwell_boeing/{name}{end}.mtx.gz"), **arrays)
         for end in ("", "_rhs1")
     )
     result = fr.lsqr(A, b, stop="converged", reorthogonalize=reorthogonalize)

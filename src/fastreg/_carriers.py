@@ -38,7 +38,11 @@ def opened(name: str, value: Any) -> Opened:
     if isinstance(value, list | tuple):  # NumPy would stack masked rows without their masks
         masked = any(isinstance(item, np.ma.MaskedArray) for item in value)
         return Opened(np.ma.stack(value) if masked else value)
-    if library == "astropy" or (isinstance(value, np.ndarray) and _unit_of(value) is not None):
+    if isinstance(value, np.ndarray):
+        carries = library == "astropy" or _unit_of(value) is not None
+    else:  # as NDData does; astropy's models and kernels are left alone
+        carries = library == "astropy" and hasattr(value, "data") and hasattr(value, "mask")
+    if carries:
         return Opened(_with_mask(value), _unit_of(value))
     if hasattr(value, "to_scipy_sparse"):
         return Opened(_from_pydata(name, value))

@@ -119,7 +119,8 @@ def ending(answer: Answer) -> tuple[Status, str]:
     if outcome.ending is Ending.STOPPED:
         return Status.STOPPED, "The callback stopped the run."
     if answer.wrong_adjoint:
-        return Status.WRONG_ADJOINT, f"x could not be checked. {answer.wrong_adjoint}"
+        fate = "The method diverged." if outcome.ending is Ending.DIVERGED else "x is unchecked."
+        return Status.WRONG_ADJOINT, f"{fate} {answer.wrong_adjoint}"
     said = "" if choice is None else choice.message
     if choice is not None and outcome.ending is Ending.CHOSEN:
         said = outcome.note or said or f"The {choice.rule} rule chose step {steps}."

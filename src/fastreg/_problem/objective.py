@@ -24,7 +24,7 @@ MODERATE = 2.0**16
 # methods size their steps and their smoothing by x.
 PEDESTAL = 0.03
 FLAT_MARGIN = 10  # for the probed norm of A, and for bounds that add to the pull
-LOG_RANGE = 230.0  # a term's weight stays within e^230 = 1e100 of one, where its square is finite
+RANGE = 332  # a term's weight stays within 2^332 = 1e100 of one, where its square is finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +92,13 @@ class Objective:
         """The weight of each term's loss here, for the caller's lam."""
         if not lam:
             return [0.0] * len(self.terms)
-        logs = (2 * math.log(lam) + self.log_unit(term) for term in self.terms)
-        return [math.exp(min(max(log, -LOG_RANGE), LOG_RANGE)) for log in logs]
+        return [self._weight(term, lam) for term in self.terms]
+
+    def _weight(self, term: Term, lam: float) -> float:
+        """Powers of two are kept apart, so that nothing overflows and units add no rounding."""
+        (root, half), (factor, power) = math.frexp(lam), math.frexp(term.weight)
+        units = term.loss.q * math.log2(self.x_unit) - self.misfit.q * math.log2(self.b_unit)
+        return root * root * factor * 2.0 ** min(max(2 * half + power + units, -RANGE), RANGE)
 
     def scaled_lam(self, lam: float) -> float:
         """The factor on `problem.penalty` here, if the problem is quadratic."""
@@ -132,11 +137,6 @@ class Objective:
         parts = connected_components(pattern.T @ pattern, directed=False)[1]
         flat = self.box.clip((np.bincount(parts, v) / np.bincount(parts))[parts])
         return min(flat, v, key=self.solution_norm)
-
-    def log_unit(self, term: Term) -> float:
-        """The logarithm of a term's weight at lam = 1."""
-        units = term.loss.q * math.log(self.x_unit) - self.misfit.q * math.log(self.b_unit)
-        return math.log(term.weight) + units
 
     def solution_norm(self, v: Array) -> float:
         """The root of the penalty, in the caller's units."""
