@@ -25,7 +25,10 @@ def blocks(page):
     )
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+RUN_HERE = [page for page in PAGES if blocks(page) and page.name != "recipes.md"]  # it has its own
+
+
+@pytest.mark.parametrize("page", RUN_HERE, ids=lambda page: page.name)
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page))

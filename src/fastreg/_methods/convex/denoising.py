@@ -18,7 +18,7 @@ import numpy as np
 
 from fastreg import _checks as checks
 from fastreg._maps.rows import SERIAL, dot, norm
-from fastreg._methods.convex.path import NUDGE, Path, noise_scale
+from fastreg._methods.convex.path import NUDGE, OUTLIER, Path, noise_scale
 from fastreg._problem.objective import Objective
 from fastreg._records.choice import Choice
 
@@ -37,14 +37,19 @@ def is_picture(objective: Objective) -> bool:
 def finest_noise(objective: Objective) -> float:
     """The noise in the differences along all axes at once (Immerkær, 1996).
 
-    Edges make only outliers there, and texture that the colours share cancels.
+    Texture that the colours share cancels there. An edge makes outliers, whose neighbours it has
+    touched too, so both are left out.
     """
+    from scipy.ndimage import maximum_filter
+
     assert objective.problem.grid is not None
     detail = objective.rhs.astype(float).reshape(-1, *objective.problem.grid)
     for axis, size in enumerate(detail.shape):
         order = min(size - 1, 2)
         detail = np.diff(detail, order, axis) / math.sqrt(math.comb(2 * order, order))
-    return noise_scale(SERIAL, detail.ravel(), True)
+    rough = noise_scale(SERIAL, detail.ravel(), True)
+    quiet = detail[maximum_filter(abs(detail), 3) <= OUTLIER * rough]
+    return noise_scale(SERIAL, quiet, True) if quiet.size else rough
 
 
 def least_risk(path: Path, choice: Choice) -> Choice:
