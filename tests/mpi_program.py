@@ -112,6 +112,15 @@ def short_of_memory():
         block.rows.total = total
 
 
+if last:
+
+    class Own(RuntimeError):
+        """The other ranks cannot unpickle it."""
+
+    def raise_own(state):
+        raise Own("only here")
+
+
 decides = comm.rank == 0 if unlike else last
 failing = lambda: fr.distributed.RowBlock(Failing(A[mine]))  # noqa: E731
 refusals = [
@@ -136,6 +145,7 @@ refusals = [
     ),
     ("division by zero", lambda: fr.diagnose(failing(), 3, sigma=1, probes=4).std()),
     ("no room", short_of_memory),
+    ("only here", lambda: fr.lsqr(block, b[mine], callback=raise_own if last else None)),
 ]
 if not unlike:
     refusals += [
@@ -143,6 +153,9 @@ if not unlike:
         ("RowBlock", lambda: fr.tikhonov(block, b[mine], lam="ncp")),
         ("RowBlock", lambda: reports[0].resolution()),
     ]
+if unlike:
+    signed = truth * (2 * last - 1)
+    refusals += [("prior must be the same", lambda: fr.lsqr(block, b[mine], prior=signed))]
 if not unlike and comm.size > 1:
     refusals += [
         ("parted ways", lambda: fr.tikhonov(block, b[mine], lam=lambda view: 1 + 99 * last)),

@@ -190,3 +190,13 @@ def test_a_sharp_body_is_no_outlier(seed):
 def test_counts_that_no_x_can_give_are_flagged():
     with pytest.warns(fr.ConvergenceWarning, match="negative count"):
         fr.invert(np.eye(3) + 1, [3, 4, 5], misfit="poisson", bounds=(None, 0), lam=1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_spikes_under_a_wavelet_that_is_blind_to_slow_changes(seed):
+    rng, phase = np.random.default_rng(seed), (np.pi * np.arange(-20, 21) / 10) ** 2
+    A = fr.operators.convolution((1 - 2 * phase) * np.exp(-phase), 200, boundary="zero")
+    x = np.zeros(200)
+    x[rng.choice(200, 6, replace=False)] = rng.choice([-1, 1], 6) * rng.uniform(0.5, 1, 6)
+    result = fr.invert(A, A @ x + 0.02 * rng.standard_normal(200), 200)
+    assert result.penalty == (fr.penalties.Norm(q=1),)

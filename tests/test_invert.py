@@ -255,3 +255,11 @@ def test_a_penalty_without_effect_is_warned_of():
     M, b, *_ = noisy("gravity", 8, 0.01)
     with pytest.warns(UserWarning, match="penalty has no effect at lam = 0"):
         fr.invert(M, b, penalty=Variation(), lam=0)
+
+
+def test_an_equality_in_a_narrow_box_far_from_zero():
+    rng = np.random.default_rng(0)
+    lower = 3e3 + 0.01 * rng.random(300)
+    inside = lower + 0.004
+    given = {"bounds": (lower, lower + 0.01), "equality": (np.ones(300), inside.sum())}
+    assert abs(fr.invert(np.eye(300), inside, lam=0, **given).x - inside).max() < 1e-4

@@ -29,11 +29,17 @@ def astropy_nddata(values, mask):
     return pytest.importorskip("astropy.nddata").NDData(values, mask=mask)
 
 
+def astropy_items(values, mask):
+    return list(astropy_masked(values[:, None], mask[:, None]))
+
+
 def masked_items(values, mask):
     return [np.ma.array([value], mask=hidden) for value, hidden in zip(values, mask)]
 
 
-@pytest.mark.parametrize("masked", [dask_masked, astropy_masked, astropy_nddata, masked_items])
+@pytest.mark.parametrize(
+    "masked", [dask_masked, astropy_masked, astropy_nddata, astropy_items, masked_items]
+)
 def test_a_mask_leaves_data_out_and_is_refused_elsewhere(masked):
     expected = fr.tikhonov(A[~HIDDEN], B[~HIDDEN], lam=1).x
     assert error(fr.tikhonov(A, masked(SPOILT, HIDDEN), lam=1).x.ravel(), expected) < 1e-8
@@ -73,8 +79,22 @@ def test_units_are_converted_to_those_of_b(q):
 
 
 def test_a_forward_model_may_answer_in_another_unit(q):
-    found = fr.gauss_newton(lambda x: q(100 * (A @ x), "cm"), q(B, "m"), np.zeros(64), lam=1)
-    assert error(found.x, PLAIN) < 1e-5
+    for jac in (None, lambda x: 100 * A, lambda x: q(1000 * A.toarray(), "mm")):
+        found = fr.gauss_newton(lambda x: q(100 * (A @ x), "cm"), q(B, "m"), 0 * X, jac=jac, lam=1)
+        assert error(found.x, PLAIN) < 1e-5
+
+
+def test_a_list_of_quantities_takes_the_unit_of_the_first(q):
+    rows = [q([1, 0], "m"), q([0, 200], "cm")]
+    assert_allclose(fr.tikhonov(rows, q([3, 4], "s"), lam=0).x, [3, 2])
+
+
+def test_the_offset_of_a_scale_moves_a_prior_and_no_error_bar():
+    q = pytest.importorskip("pint").Quantity
+    found = fr.tikhonov(
+        np.eye(2), q([280.0, 290], "K"), lam=1, prior=q(0, "degC"), sigma=q(1, "degC")
+    )
+    assert_allclose(found.x, (np.array([280, 290]) + 273.15) / 2)
 
 
 def test_xarray_passes_on_what_it_holds():
@@ -105,10 +125,12 @@ def test_lengths_and_angles(q):
 
 
 def test_a_unit_that_cannot_be_honoured_is_named(q):
-    with pytest.raises(ValueError, match="sigma is in s"):
-        fr.tikhonov(A, q(B, "m"), sigma=q(1, "s"))
-    with pytest.raises(ValueError, match="bounds is in k"):
-        fr.tikhonov(q(A.toarray(), "m"), q(B, "s"), bounds=(0, q(1, "kg")))
+    with pytest.warns(UserWarning, match="sigma is in s"):
+        fr.tikhonov(A, q(B, "m"), lam=1, sigma=q(1, "s"))
+    with pytest.warns(UserWarning, match="bounds is in k"):
+        fr.tikhonov(q(A.toarray(), "m"), q(B, "s"), lam=1, bounds=(0, q(1, "kg")))
+    with pytest.raises(ValueError, match="b mixes"):
+        fr.tikhonov(np.eye(2), [q(1, "m"), q(1, "s")])
     with pytest.warns(UserWarning, match="prior is in s"):
         fr.tikhonov(A, q(B, "m"), lam=1, prior=q(X, "s"))
     with pytest.warns(UserWarning, match="psf is in m"):
@@ -150,6 +172,7 @@ def gimli(kind):
     [
         pydata("COO"),
         pydata("GCXS"),
+        pydata("DOK"),
         jax_padded,
         jax_rows,
         *map(gimli, ["map", "rows", "dense", "block"]),

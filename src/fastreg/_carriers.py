@@ -5,7 +5,9 @@ They are known by their attributes, so none of those libraries is ever imported.
 
 from __future__ import annotations
 
+import math
 import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from numpy.typing import NDArray
 from fastreg._warnings import warn
 
 # These carry nothing, and are told apart at once.
-PLAIN = frozenset({np.ndarray, float, int, bool, str, type(None)})
+PLAIN = frozenset({np.ndarray, np.float64, np.int64, float, int, bool, str, type(None)})
 
 
 class Opened(NamedTuple):
@@ -35,16 +37,17 @@ def opened(name: str, value: Any) -> Opened:
         return Opened(opened(name, value.magnitude).values, value.units)
     if hasattr(value, "__dask_graph__"):
         return opened(name, value.compute())
-    if isinstance(value, list | tuple):  # NumPy would stack masked rows without their masks
-        masked = any(isinstance(item, np.ma.MaskedArray) for item in value)
-        return Opened(np.ma.stack(value) if masked else value)
+    if isinstance(value, list | tuple):
+        return Opened(value) if PLAIN.issuperset(map(type, value)) else _stacked(name, value)
     if isinstance(value, np.ndarray):
         carries = library == "astropy" or _unit_of(value) is not None
     else:  # as NDData does; astropy's models and kernels are left alone
         carries = library == "astropy" and hasattr(value, "data") and hasattr(value, "mask")
+    if carries and getattr(value, "uncertainty", None) is not None:
+        warn(f"The uncertainty of {name} is not used. Pass {name}.data, and the errors as sigma.")
     if carries:
         return Opened(_with_mask(value), _unit_of(value))
-    if hasattr(value, "to_scipy_sparse"):
+    if library == "sparse" and hasattr(value, "asformat"):
         return Opened(_from_pydata(name, value))
     if library == "jax" and hasattr(value, "nse"):
         return Opened(_from_jax(name, value))
@@ -60,10 +63,38 @@ def stripped(name: str, part: Opened) -> Any:
     values, unit = part
     if unit is not None and str(unit) not in ("", "dimensionless"):
         warn(
-            f"{name} is in {unit}, but the other arguments do not say what to convert it to, so "
+            f"{name} is in {unit}, but the other arguments imply no unit to convert that to, so "
             "its numbers are used as they stand. Pass plain numbers in matching units."
         )
     return values
+
+
+def conversion(unit: Any, target: Any) -> tuple[float, float] | None:
+    """The factor and the offset from one unit to another, if there are such."""
+    try:
+        if not isinstance(target, str) and unit == target:
+            return 1.0, 0.0
+        quantity = type(1 * unit)
+        zero, one, two = (
+            float(opened("", quantity(n, unit).to(target)).values) for n in (0.0, 1.0, 2.0)
+        )
+    except Exception:  # each library has errors of its own
+        return None
+    return (one - zero, zero) if math.isclose(two - one, one - zero, rel_tol=1e-6) else None
+
+
+def _stacked(name: str, items: Sequence[Any]) -> Opened:
+    """NumPy would stack the items without their masks and units."""
+    parts = [opened(name, item) for item in items]
+    unit = next((part.unit for part in parts if part.unit is not None), None)
+    if unit is None and not any(np.ma.isMaskedArray(part.values) for part in parts):
+        return Opened(items)
+    rows = []
+    for values, own in parts:
+        if (found := (1.0, 0.0) if own is None else conversion(own, unit)) is None:
+            raise ValueError(f"{name} mixes {unit} with {own}")
+        rows.append(np.ma.asarray(values) * found[0] + found[1])
+    return Opened(np.ma.stack(rows), unit)
 
 
 def _unit_of(value: object) -> Any:
@@ -82,7 +113,7 @@ def _from_pydata(name: str, value: Any) -> Any:
         return value.todense()
     if value.fill_value != 0:
         raise ValueError(f"{name} is filled with {value.fill_value}, not 0: pass {name}.todense()")
-    return value.to_scipy_sparse()
+    return value.asformat("coo").to_scipy_sparse()
 
 
 def _from_jax(name: str, value: Any) -> Any:

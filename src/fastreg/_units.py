@@ -8,16 +8,17 @@ from __future__ import annotations
 
 import functools
 import inspect
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from scipy.sparse.linalg import aslinearoperator
 
-from fastreg._carriers import PLAIN, Opened, opened, stripped
+from fastreg._carriers import PLAIN, Opened, conversion, opened, stripped
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+SPREADS = ("sigma", "noise_norm", "diff_step", "jac(x)")  # which no offset of a scale moves
 UNKNOWNS = ("prior", "x0", "bounds", "diff_step")
 LENGTHS = (
     "starts",
@@ -56,27 +57,57 @@ def plain_arguments(
         raise TypeError(f"{function.__name__}() {error}") from None
     parts = {name: _parts(name, value) for name, value in given.items()}
     units = {name: next(_units_in(own), None) for name, own in parts.items()}
-    targets, needs_match = _targets(units), units.get("A") is not None
-
-    def plain(name: str, part: Opened) -> Any:
-        wanted = targets.get(name)
-        if part.unit is None or wanted is None:
-            return stripped(name, part)
-        if name == "sigma" and _factor(part.unit, wanted) is None and np.ndim(part.values) == 2:
-            wanted = wanted**2  # a covariance
-        if (factor := _factor(part.unit, wanted)) is not None:
-            return part.values if factor == 1 else part.values * factor
-        if name == "weights" or (name in UNKNOWNS and not needs_match):  # A may hide a unit
-            return stripped(name, part)
-        raise ValueError(f"{name} is in {part.unit}, which no factor converts to {wanted}")
-
+    targets = _targets(units)
     for name, own in parts.items():
-        given[name] = (
-            plain(name, own) if isinstance(own, Opened) else tuple(plain(name, p) for p in own)
+        if isinstance(own, Opened):
+            given[name] = _plain(name, own, targets.get(name))
+        else:
+            given[name] = tuple(_plain(name, part, targets.get(name)) for part in own)
+    if callable(given.get("forward")) and units["b"] is not None:
+        model = _Converted(given["forward"], given.get("jac"), units["b"], units["x0"])
+        given["forward"], given["jac"] = (
+            model.forward,
+            model.jac if callable(model.slope) else model.slope,
         )
-    if callable(forward := given.get("forward")) and units["b"] is not None:
-        given["forward"] = lambda x: plain("forward(x)", opened("forward(x)", forward(x)))
     return dict(given)
+
+
+def _plain(name: str, part: Opened, wanted: Any) -> Any:
+    if part.unit is None or wanted is None:
+        return stripped(name, part)
+    found = conversion(part.unit, wanted)
+    if found is None and name == "sigma" and np.ndim(part.values) == 2:  # a covariance
+        found = conversion(part.unit, _ratio(wanted, _ratio(None, wanted)))
+    if found is None:  # which may be right, since a plain A can hide a unit
+        return stripped(name, part)
+    factor, offset = found[0], found[1] * (name not in SPREADS)
+    values = part.values if factor == 1 else part.values * factor
+    return values + offset if offset else values
+
+
+class _Converted:
+    """A forward model in the unit of b. A plain Jacobian is taken to be in the model's own unit."""
+
+    def __init__(self, model: Callable[..., Any], slope: Any, b_unit: Any, x_unit: Any) -> None:
+        self.model, self.slope, self.factor = model, slope, 1.0
+        self.b_unit, self.slope_unit = b_unit, _ratio(b_unit, x_unit)
+
+    def forward(self, x: object) -> Any:
+        fit = opened("forward(x)", self.model(x))
+        found = None if fit.unit is None else conversion(fit.unit, self.b_unit)
+        self.factor = 1.0 if found is None else found[0]
+        return _plain("forward(x)", fit, self.b_unit)
+
+    def jac(self, x: object) -> Any:
+        matrix = opened("jac(x)", self.slope(x))
+        if matrix.unit is not None and conversion(matrix.unit, self.slope_unit):
+            return _plain("jac(x)", matrix, self.slope_unit)
+        values = stripped("jac(x)", matrix)
+        if self.factor == 1:
+            return values
+        if hasattr(values, "matvec"):
+            return self.factor * aslinearoperator(values)
+        return self.factor * (values if hasattr(values, "nnz") else np.asarray(values))
 
 
 def _parts(name: str, value: Any) -> Opened | list[Opened]:
@@ -92,28 +123,21 @@ def _units_in(parts: Opened | list[Opened]) -> Iterator[Any]:
 
 def _targets(units: Mapping[str, Any]) -> dict[str, Any]:
     """The unit in which each argument is wanted, where the others settle that."""
-    A, b, length = units.get("A"), units.get("b"), units.get("starts", units.get("cell_size"))
-    x = units.get("x0") if "forward" in units else b
-    if "b" not in units:  # a factorization, whose data may come in any unit
-        A = None
-    if A is not None:
-        x = A**-1 if b is None else b / A
+    b, length = units.get("b"), units.get("starts", units.get("cell_size"))
+    A = units.get("A") if "b" in units else None  # a factorization's data may come in any unit
     return {
-        **dict.fromkeys(("b", "sigma", "noise_norm", "forward(x)"), b),
-        **dict.fromkeys(UNKNOWNS, x),
+        **dict.fromkeys(("b", "sigma", "noise_norm"), b),
+        **dict.fromkeys(UNKNOWNS, units.get("x0") if "forward" in units else _ratio(b, A)),
         **dict.fromkeys(LENGTHS, length),
         "A": A,
-        "weights": None if b is None or units.get("weights") is None else b**-1,
+        "weights": _ratio(None, b),
         "angles": "rad",
     }
 
 
-def _factor(unit: Any, target: Any) -> float | None:
-    """None where there is none, as between metres and seconds, or degrees Celsius and kelvins."""
+def _ratio(top: Any, bottom: Any) -> Any:
+    """Of two units, where None is no unit. Some, such as magnitudes, have no ratio."""
     try:
-        if not isinstance(target, str) and unit == target:
-            return 1.0
-        one, two = (float(opened("", (size * unit).to(target)).values) for size in (1.0, 2.0))
+        return top if bottom is None else bottom**-1 if top is None else top / bottom
     except Exception:  # each library has errors of its own
         return None
-    return one if math.isclose(two, 2 * one) else None

@@ -151,7 +151,9 @@ def _failure(answer: Answer) -> tuple[Status, str]:
     outcome, finding, tolerance, _ = answer.verdict
     steps, kind = outcome.steps, finding.kind
     shortfall = f"The {kind} is {finding.value:.2g}, not {tolerance:.2g}"
-    easier = "Raise lam or rtol" if outcome.lam else "Give lam a positive value, or raise rtol"
+    easier = (
+        "Raise lam or rtol" if outcome.lam else "Give lam a positive value or 'auto', or raise rtol"
+    )
     advice = answer.advice or f"{easier}; evening out the rows and columns of A also helps."
     if kind == GAP_BOUND and math.isinf(finding.value) and outcome.ending is not Ending.DIVERGED:
         status = Status.MAXITER if outcome.ending is Ending.OUT_OF_STEPS else Status.STALLED

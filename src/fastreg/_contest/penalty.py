@@ -140,9 +140,12 @@ class Contest:
         return self.linear[min(scores, key=scores.__getitem__)]
 
     def is_promising(self, i: int) -> bool:
-        share = filled(self.terms[i], self.best.outcome.x)
-        most = NEARLY * WHITE[self.menu.problem.layout.paired_x]
-        return share > 0 and (share <= most or isinstance(self.menu.penalties[i], Variation))
+        """Where A is blind to slow changes, a smooth fit invents them. A^T b has none of those."""
+        problem, share = self.menu.problem, filled(self.terms[i], self.best.outcome.x)
+        most = NEARLY * WHITE[problem.layout.paired_x]
+        if share <= most or isinstance(self.menu.penalties[i], Variation):
+            return share > 0
+        return filled(self.terms[i], problem.model.adjoint(problem.rhs)[0]) <= most
 
     def trial(self, i: int) -> Fit:
         """At the best lam of a prior of degree one, it takes about sigma^2 from each parameter."""

@@ -10,7 +10,6 @@
 #else
 #define GNU 0
 #define INLINE static __forceinline
-#define restrict __restrict
 #endif
 
 /* MSVC has no vector types. -DVECTORS=0 takes its path with any compiler. */

@@ -318,7 +318,7 @@ def diagnose(
         if A.jacobian is None or isinstance(A.history, tuple) or b is not None:
             raise ValueError(
                 "A as a result must come from gauss_newton on one vector, and takes no b. "
-                "For a linear problem, pass the matrix and result.lam."
+                "For linear least squares, pass the matrix, result.lam and the solver's keywords."
             )
         squares = all(
             isinstance(term, Smoothness) or (isinstance(term, Norm) and term.q == 2)

@@ -52,6 +52,7 @@ def read_equality(equality: object, problem: Problem, grid: Shape | None) -> Equ
     everywhere = Box(*np.full((2, matrix.shape[1]), [[-np.inf], [np.inf]]))
     if read.project(np.zeros(matrix.shape[1]), everywhere) is None:
         raise ValueError("equality contradicts itself: no x has C x = d")
-    if problem.box is not None and read.project(np.zeros(matrix.shape[1]), problem.box) is None:
+    box = problem.box  # from far outside a narrow one, the projection would need too many steps
+    if box is not None and read.project(box.clip(np.zeros(matrix.shape[1])), box) is None:
         raise ValueError("no x meets both equality and bounds")
     return read

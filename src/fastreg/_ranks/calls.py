@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fastreg._checks import Array
 from fastreg._diagnostics.diagnose import Diagnostics
 from fastreg._maps.rows import dot, norm
 from fastreg._problem.model import white_noise
@@ -19,7 +20,7 @@ from fastreg._records.result import Result
 from fastreg._units import plain_arguments
 
 OWN = ("b", "sigma", "weights", "progress")  # the numbers that may differ from rank to rank
-SAME_X = 1e-5  # by which the ranks' x may differ; even single precision rounds by far less
+ALIKE = 1e-5  # by which the ranks' arrays may differ; even single precision rounds by far less
 
 
 class Callers(Ranks):
@@ -33,10 +34,14 @@ def _solve(ranks: Ranks, solver: Callable[..., Any], arguments: dict[str, Any]) 
     _require_same(ranks, arguments)
     if len(set(ranks.gather(arithmetic()))) == 1:
         answer = solver(**arguments)
-        if isinstance(answer, Result):
-            return _agreed(ranks, answer)
-        return SharedDiagnostics(answer, ranks.together)
-    _require_close(ranks, arguments)
+        if not isinstance(answer, Result):
+            return SharedDiagnostics(answer, ranks.together)
+        if _differs(ranks, answer.x):  # unlike priors, say, can take the same steps to other ends
+            raise RuntimeError(PARTED)
+        return answer
+    for name in ("lam", "L", "prior", "x0", "bounds", "equality"):  # a leader reads only its own
+        if _differs(ranks, arguments.get(name)):
+            raise ValueError(f"{name} must be the same on every rank")
     team = Team(ranks, arguments["A"], arguments)
     whole = team.arguments()
     answer = team.led(lambda: solver(**whole))
@@ -49,7 +54,7 @@ def _solve(ranks: Ranks, solver: Callable[..., Any], arguments: dict[str, Any]) 
 
 def _require_same(ranks: Ranks, arguments: Mapping[str, object]) -> None:
     simple = {
-        name: str(value)
+        name: value
         for name, value in arguments.items()
         if isinstance(value, str | numbers.Real) and name not in OWN
     }
@@ -60,28 +65,21 @@ def _require_same(ranks: Ranks, arguments: Mapping[str, object]) -> None:
             raise ValueError(f"{name} must be the same on every rank, not {given}")
 
 
-def _require_close(ranks: Ranks, arguments: Mapping[str, object]) -> None:
-    """A leader reads only its own arrays, which the others' may miss by rounding alone."""
-    for name in ("L", "prior", "x0", "bounds", "equality"):
-        sizes = ranks.gather(_size(arguments.get(name)))
-        if np.ptp(sizes) > SAME_X * max(sizes):
-            raise ValueError(f"{name} must be the same on every rank")
+def _differs(ranks: Ranks, value: object) -> bool:
+    """Whether the ranks' arrays differ by more than rounding, as a random projection shows."""
+    entries = _entries(value)
+    marks, sizes = zip(*ranks.gather((dot(entries, white_noise(1, len(entries))), norm(entries))))
+    return bool(np.ptp(marks) > ALIKE * max(sizes))
 
 
-def _size(value: object) -> float:
+def _entries(value: object) -> Array:
+    """The finite numbers in an array, a sparse matrix or a sequence of those."""
     if isinstance(value, tuple | list):
-        return sum(map(_size, value))
+        return np.concatenate([np.zeros(0), *map(_entries, value)])
     values = np.asarray(value.tocsr().data if hasattr(value, "tocsr") else value)
-    return float(abs(values[np.isfinite(values)]).sum()) if values.dtype.kind in "fciu" else 0.0
-
-
-def _agreed(ranks: Ranks, result: Result) -> Result:
-    """Ranks that were given different priors, say, may take the same steps to different ends."""
-    x = result.x.ravel()
-    marks, sizes = zip(*ranks.gather((dot(x, white_noise(1, len(x))[0]), norm(x))))
-    if np.ptp(marks) > SAME_X * max(sizes):
-        raise RuntimeError(PARTED)
-    return result
+    if values.dtype.kind not in "fciu":
+        return np.zeros(0)
+    return (values.real + values.imag)[np.isfinite(values)].astype(float)
 
 
 class SharedDiagnostics(Diagnostics):

@@ -2,7 +2,8 @@
 
 Every exchange opens with a header of fixed size, which each rank sends to all. It says what the
 rank is about to do, or that it has failed. A failed rank need not know where the others are: its
-header meets theirs, and all raise the error. A short sum travels in the header itself.
+header meets theirs, and all raise the error. A short sum travels in the header itself. Whatever
+can fail, such as pickling, is done before the header or after the whole exchange.
 """
 
 from __future__ import annotations
@@ -72,9 +73,11 @@ class Ranks(Rows):
 
     def _share(self, own: BaseException | None) -> BaseException:
         """The error of the first rank that has one."""
-        errors = self.objects.allgather(_portable(own))
+        errors = self.objects.allgather(None if own is None else _packed(own))
         rank = next(rank for rank, error in enumerate(errors) if error is not None)
-        told: BaseException = own if own is not None and rank == self.comm.rank else errors[rank]
+        told: BaseException = (
+            own if own is not None and rank == self.comm.rank else _unpacked(*errors[rank])
+        )
         told.add_note(f"Raised on rank {rank}.")
         self.told = told
         return told
@@ -109,30 +112,43 @@ class Ranks(Rows):
             array[...] = (part if array.dtype.kind == "c" else part.real).reshape(array.shape)
 
     def gather(self, value: T) -> list[T]:
+        packed = pickle.dumps(value)
         self._open(Step.GATHER)
-        return list(self.objects.allgather(value))
+        return list(map(pickle.loads, self.objects.allgather(packed)))
 
     def offset(self, count: int) -> int:
         return sum(self.gather(count)[: self.comm.rank])
 
     def broadcast(self, value: Any = None) -> Any:
         """The first rank's value."""
+        packed = pickle.dumps(value)
         self._open(Step.BROADCAST)
-        return self.objects.bcast(value)
+        return pickle.loads(self.objects.bcast(packed))
 
     def scatter(self, parts: Sequence[Any] | None) -> Any:
         """This rank's part of the first rank's list."""
+        packed = parts and list(map(pickle.dumps, parts))
         self._open(Step.SCATTER)
-        return self.objects.scatter(parts)
+        return pickle.loads(self.objects.scatter(packed))
 
     def collect(self, value: T) -> list[T]:
         """On the first rank, the values of all; elsewhere none."""
+        packed = pickle.dumps(value)
         self._open(Step.COLLECT)
-        return self.objects.gather(value) or []
+        return list(map(pickle.loads, self.objects.gather(packed) or []))
 
 
-def _portable(error: BaseException | None) -> BaseException | None:
+def _packed(error: BaseException) -> tuple[bytes, str]:
+    text = f"{type(error).__name__}: {error}"
     try:
-        return pickle.loads(pickle.dumps(error))
+        return pickle.dumps(error), text
     except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")
+        return b"", text
+
+
+def _unpacked(packed: bytes, text: str) -> BaseException:
+    """The error itself, unless its class cannot be had on this rank."""
+    try:
+        return pickle.loads(packed)
+    except Exception:
+        return RuntimeError(text)

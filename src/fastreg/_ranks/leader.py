@@ -46,7 +46,8 @@ class Team:
         self.cuts, self.dtype = np.cumsum(heights)[:-1], np.result_type(*dtypes)
         # With these the solver gives x its shape, if b is a picture too: here one of m x 1 x 1.
         self.dims, self.dimsd = self.shapes.x, (self.shape[0], 1, 1)
-        self.is_shaped = False
+        self.b = flattened(arguments.get("b"), self.shapes.b)
+        self.is_shaped = self.b is not arguments.get("b")
 
     def led(self, task: Callable[[], T]) -> T | None:
         """Run the task on the first rank, and serve it on the others."""
@@ -91,10 +92,8 @@ class Team:
     def arguments(self) -> dict[str, Any]:
         """The call with all rows in it, on the first rank."""
         given, whole = self.given, {**self.given, "A": self}
-        if given.get("b") is not None:
-            b = flattened(given["b"], self.shapes.b)
-            self.is_shaped = b is not given["b"]
-            joined = self._joined("b", b, repeats=False)
+        if self.b is not None:
+            joined = self._joined("b", self.b, repeats=False)
             if any(self.ranks.gather(self.is_shaped)) and self.ranks.first:
                 joined = joined.reshape(*self.dimsd, *joined.shape[1:])
             whole["b"] = joined

@@ -120,8 +120,9 @@ def _two_readings(candidates: Array, name: str) -> str:
 
 
 def mismatch(estimate: float, stated: float | None, outcome: str) -> str:
+    ratio = f", and so {estimate / stated:.2g} times as large as stated" if stated else ""
     return (
-        f"The data contradict the stated noise: its norm looks like {estimate:.3g}, not "
-        f"{stated:.3g}. {outcome} Check sigma or noise_norm, or leave the level to be estimated "
-        "(weights=1/sigma keeps the relative weights)."
+        f"The data contradict the stated noise: its weighted norm looks like {estimate:.3g}, not "
+        f"{stated:.3g}{ratio}. {outcome} Check sigma or noise_norm, or leave the level to be "
+        "estimated (weights=1/sigma keeps the relative weights)."
     )
