@@ -46,7 +46,7 @@ class Rows:
         self.total(array)
         return array
 
-    def add(self, value: float) -> float:
+    def add(self, value: float | np.integer[Any]) -> float:
         """The sum of one number over the holders of rows."""
         return float(self.sum(np.array([value], float))[0]) if self.split else float(value)
 
