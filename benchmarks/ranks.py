@@ -48,7 +48,7 @@ def one_run() -> None:
 def main() -> None:
     runs: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    for ranks in (1, 2) * 5:
+    for ranks in (1, 2) * 3:
         command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--rank"]
         lines = subprocess.check_output(command, env=environment, text=True).splitlines()
         for name, value in json.loads(next(line for line in lines if "{" in line)).items():

@@ -89,7 +89,7 @@ def _heavy_gap(spectrum: Spectrum) -> float:
     s, sizes = spectrum.s, abs(spectrum.beta)
     for above in np.flatnonzero(s[:-1] > HEAVY_GAP * s[1:])[:1]:
         below = spectrum.counts[spectrum.nodes < s[above] / math.sqrt(HEAVY_GAP)].sum()
-        largest = max(sizes[above + 1 :].max(), spectrum.unit * math.sqrt(spectrum.rest))
+        largest = max(float(sizes[above + 1 :].max()), spectrum.unit * math.sqrt(spectrum.rest))
         if below + spectrum.spare >= LEAST_LIGHT and sizes[above] > HEAVY_DATA * largest:
             return float(np.sqrt(s[above]) * np.sqrt(s[above + 1]))
     return np.inf

@@ -44,7 +44,7 @@ def with_zeros(
         zero = np.tile(sizes <= cut, term.components) & (lower <= 0) & (upper >= 0)
         if zero.sum() == before or not x[zero].any():
             continue
-        box, before = Box(np.where(zero, 0, lower), np.where(zero, 0, upper)), zero.sum()
+        box, before = Box(np.where(zero, 0, lower), np.where(zero, 0, upper)), int(zero.sum())
         face = replace(objective, box=box)
         start = box.clip(x) if face.equality is None else face.equality.project(x, box, face.offset)
         if start is None:
