@@ -103,10 +103,14 @@ def _distances(step: object, size: int) -> float | Array:
     if not np.iterable(step):
         return number("spacing", step, strict=True)
     distances = finite_array("spacing", step, real=True).astype(float)
-    if distances.shape != (size - 1,) or (distances <= 0).any():
+    if (
+        distances.shape != (size - 1,)
+        or (distances < 0).any()
+        or not (distances.any() or size == 1)
+    ):
         raise ValueError(
-            f"spacing along an axis of {size} cells must be one number, or the {size - 1} positive "
-            "distances between neighbours: np.diff(positions)"
+            f"spacing along an axis of {size} cells must be one number, or the {size - 1} "
+            "distances between neighbours: np.diff of rising positions, which may have ties"
         )
     return distances
 

@@ -69,8 +69,12 @@ def _column(answer: Answer) -> Result:
     if choice is not None and choice.rule == "auto" and status is choice.status and check.passed:
         choice, seen = examined(answer, choice)
         status, message = choice.status, f"{message} {seen}".strip()
+    x, nuisance = problem.solution(solution.x, answer.c), None
+    if problem.model.nuisance is not None:
+        (nuisance,) = problem.nuisance_of(x[None], [answer.c], solution.w)
     return Result(
-        x=problem.layout.unknowns(problem.solution(solution.x, answer.c)),
+        x=problem.layout.unknowns(x),
+        nuisance=nuisance,
         lam=float(solution.lam),
         iterations=solution.steps,
         residual=problem.layout.data(check.residual),
@@ -98,6 +102,8 @@ def _blank(like: Result) -> Result:
     if isinstance(like.choice, Choice):
         said["choice"] = Choice(rule=like.choice.rule, value=math.nan, **said)
     said |= dict.fromkeys(("lam", "residual_norm", "solution_norm"), math.nan)
+    if like.nuisance is not None:
+        said["nuisance"] = np.full_like(like.nuisance, np.nan)
     x, residual = np.full_like(like.x, np.nan), np.zeros_like(like.residual)
     return replace(like, x=x, residual=residual, iterations=0, history=History(), **said)
 
@@ -127,7 +133,7 @@ def _joined(results: dict[int, Result], empty: Array, batch: Batch | None) -> Re
         return whole
 
     stacked = {} if batch is None else batch.stacked()
-    for name in STACKED:
+    for name in STACKED + ("nuisance",) * (blank.nuisance is not None):
         values = [getattr(result, name) for result in results.values()]
         fields[name] = gathered(values, getattr(blank, name), stacked.get(name))
     codes = [SEVERITY[result.status] for result in results.values()]
@@ -207,7 +213,7 @@ def _failure(answer: Answer, check: Check) -> tuple[Status, str]:
     if kind == GAP_BOUND and math.isinf(check.value) and ending is not Ending.DIVERGED:
         status = Status.MAXITER if ending is Ending.OUT_OF_STEPS else Status.STALLED
         return status, (
-            f"After {steps} steps, x still misses an equality or predicts a negative count. "
+            f"After {steps} steps, x still misses a constraint or predicts a negative count. "
             "Check that the bounds allow neither, and raise maxiter if it was set."
         )
     if ending is Ending.OUT_OF_STEPS:

@@ -57,7 +57,11 @@ class Answer:
     def residual(self) -> Array:
         if self.check is not None:
             return self.check.residual
-        return self.problem.model.forward(self.solution.x[None])[0] - self.problem.rhs[self.c]
+        model, w = self.problem.model, self.solution.w
+        residual = model.forward(self.solution.x[None])[0] - self.problem.rhs[self.c]
+        if w is None or model.nuisance is None:
+            return residual
+        return residual + model.nuisance.Q.forward(w[None])[0]
 
 
 def solve(job: Job, planner: Planner = plan, checked: bool = True) -> list[Answer]:

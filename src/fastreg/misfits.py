@@ -1,6 +1,6 @@
 """The measures of fit, for `invert` and `gauss_newton`. Below, r is ``W (A x - b)``.
 
-Each also goes by its name in lower case, with its default settings.
+Each but `Quantile` also goes by its name in lower case, with its default settings.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
 
-__all__ = ["L1", "Gaussian", "Huber", "Poisson"]
+__all__ = ["L1", "Gaussian", "Huber", "Poisson", "Quantile"]
 __dir__ = __all__.copy
 
 
@@ -72,4 +72,29 @@ class Poisson:
         return hash(np.shape(self.background))
 
 
-Misfit: TypeAlias = Gaussian | L1 | Huber | Poisson
+@dataclass(frozen=True)
+class Quantile:
+    """The pinball loss: ``(1 - share) * r`` where the fit is above a datum, else ``-share * r``.
+
+    It leaves that share of the data below the fit. A small one gives a baseline under peaks.
+
+    Attributes
+    ----------
+    share : float
+        Between 0 and 1. One half gives half of the `L1` misfit.
+
+    Examples
+    --------
+    >>> import numpy as np, fastreg as fr
+    >>> fr.invert(np.ones((9, 1)), np.arange(9), misfit=fr.misfits.Quantile(0.25), lam=0).x.round(6)
+    array([2.])
+    """
+
+    share: float
+
+    def __post_init__(self) -> None:
+        if checks.number("share", self.share, 0, 1, strict=True) == 1:
+            raise ValueError("share must be below 1")
+
+
+Misfit: TypeAlias = Gaussian | L1 | Huber | Poisson | Quantile

@@ -106,12 +106,12 @@ class Certifier:
         """That of x as the caller gets it, in its type and with the prior added."""
         problem, objective, tolerances = self.problem, duals.objective, self.tolerances
         if self.repairs is None or self.repairs[0] is not objective:
-            indices = range(len(objective.terms))
+            indices = range(len(problem.terms))
             self.repairs = objective, [Repair(objective, tolerances, i) for i in indices]
         repairs = self.repairs[1]
 
         def at(z: Array) -> Check:
-            gap = Gap(duals, objective.box.clip(objective.scaled(z)), solution.lam)
+            gap = Gap(duals, objective.box.clip(objective.scaled(z, solution.w)), solution.lam)
             return fixed_point(gap) if problem.has_own_term else gap.check(tolerances, repairs)
 
         check = at(problem.solution(solution.x, c).astype(float) - problem.prior(c))

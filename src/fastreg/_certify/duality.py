@@ -6,7 +6,7 @@ For the objective F(x) = f(A x - b) + sum of w g(K x) in a box and on C x = d, t
 
 where s is positive only at lower bounds and negative only at upper ones. Then F(x) - min F is at
 most the sum of the Fenchel-Young gaps of f and of each g, plus s times the distances to those
-bounds.
+bounds. Inequalities are one more term, which is zero where they hold.
 
 A method's multipliers miss the equation by an imbalance. It is removed exactly, by a change of y
 along the null space of one K and a solve with that K for its u; and all are then shrunk until the
@@ -138,16 +138,18 @@ class Gap:
         return Check(kind, value, residual * unit, self.residual * unit, rounding)
 
     def is_feasible(self) -> bool:
-        objective, equality = self.objective, self.objective.equality
-        allowed = max(NEARLY_MET, EXACT * objective.problem.epsilon)
-        met = equality is None or equality.violation(self.x, objective.offset) <= allowed
+        objective, allowed = self.objective, max(NEARLY_MET, EXACT * self.objective.problem.epsilon)
+        ties = [part for part in (objective.equality, objective.inequality) if part is not None]
+        met = all(part.violation(self.x, objective.offset) <= allowed for part in ties)
         return met and math.isfinite(self.value)
 
     def imbalance(self, dual: Dual) -> tuple[Dual, Array]:
-        """The multipliers with none at a missing bound, and what they leave of the equation."""
+        """The multipliers with their allowed signs, and what they leave of the equation."""
         objective, (lower, upper) = self.objective, self.objective.box
         s = np.where(np.where(dual.s > 0, np.isfinite(lower), np.isfinite(upper)), dual.s, 0)
         dual = dual._replace(s=s)
+        if objective.inequality is not None:
+            dual = dual._replace(u=(*dual.u[:-1], dual.u[-1].clip(0)))
         imbalance = objective.adjoint(dual.y) - s
         for term, u in zip(objective.terms, dual.u):
             imbalance = imbalance + term.adjoint(u)

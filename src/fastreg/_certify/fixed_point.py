@@ -48,9 +48,10 @@ def _measure(gap: Gap, dual: Dual) -> float:
     for term, x, u, weight in zip(objective.terms, gap.images, dual.u, gap.weights):
         if not isinstance(loss := term.loss, Proximal):
             continue
-        v = x + step * (u - imbalance.reshape(x.shape))
+        pulled, beyond = np.split(imbalance, [x.size])  # the unknowns of a nuisance come last
+        v = x + step * (u - pulled.reshape(x.shape))
         p, imbalance = loss.nearest(v, step * weight), np.zeros_like(imbalance)
-        missed = norm((x - p).ravel())
+        missed = norm(np.append(x - p, step * beyond))
         residual = max(residual, missed / max(norm((v - p).ravel()), least))
         rise = loss.signed(x) - loss.signed(p)  # which is not finite just outside g's domain
         if math.isfinite(rise):

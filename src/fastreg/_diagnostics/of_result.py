@@ -23,7 +23,7 @@ from fastreg._pose.penalties import read_matrix, read_term
 from fastreg._problem.losses.base import lengths
 from fastreg._problem.losses.huber import Huber
 from fastreg._problem.losses.poisson import LEAST_PLAUSIBLE, Poisson
-from fastreg._problem.losses.power import Power
+from fastreg._problem.losses.power import ABSOLUTE, Power
 from fastreg._problem.model import white_noise
 from fastreg._problem.problem import Problem
 from fastreg._problem.terms import Term, penalty_of
@@ -61,7 +61,7 @@ def _described(problem: Problem, z: Array, residual: Array) -> dict[str, Any]:
         "its misfit is no sum of squares": not misfit.is_squares,
         "its penalty is no sum of squares": not is_smooth,
         "x lies on its bounds": ((z.real <= lower) | (z.real >= upper)).any(),
-        "x is held by equalities": problem.equality is not None,
+        "x is held by constraints": problem.is_tied,
     }
     if not misfit.is_squares:
         gain = _misfit_roots(problem, residual) * (1 if gain is None else gain)
@@ -92,7 +92,7 @@ def _misfit_roots(problem: Problem, residual: Array) -> Array:
         return np.maximum(misfit.rates(residual), LEAST_PLAUSIBLE)[None] ** -0.5
     if isinstance(misfit, Huber):
         return np.sqrt(misfit.threshold / np.maximum(sizes, misfit.threshold))
-    assert isinstance(misfit, Power)
+    misfit = misfit if isinstance(misfit, Power) else ABSOLUTE
     return np.sqrt(misfit.weights(sizes, sizes.mean() or 1)[0] / 2)[None]
 
 

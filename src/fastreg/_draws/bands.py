@@ -1,17 +1,24 @@
-"""Cosine spectra on a grid, averaged in bands of the wavenumber."""
+"""Spectra on a grid or a mesh, averaged in bands of the wavenumber."""
 
 from __future__ import annotations
 
 import functools
+import itertools
 
 import numpy as np
 import scipy
 
 from fastreg._checks import Array
+from fastreg._maps.mesh import Mesh
+from fastreg._maps.rows import dot
 from fastreg._pose.penalties import MOST_CHANNELS
+from fastreg._problem.model import white_noise
 
 PER_OCTAVE = 2  # bands
 FEWEST = 8  # cosines in the first and the last, whose mean power is then known to a half
+EDGE_POWER = 4  # of the eigenvalue, with which a band of a mesh falls off, so that little leaks
+REACH = 8  # times one over its least wavenumber, within which such a filter has died away
+COUNTING_PROBES = 8  # which count the waves in each
 
 
 def long_axes(grid: tuple[int, ...]) -> list[int]:
@@ -30,6 +37,7 @@ class Bands:
 
     def __init__(self, grid: tuple[int, ...]) -> None:
         self.grid, self.axes = grid, long_axes(grid)
+        self.dimension, self.extent = len(self.axes), float(max(grid))
         squares = squared_wavenumbers(grid, self.axes)
         least = (np.pi / max(grid) / 2) ** 2  # which stands in for zero
         steps = (np.log2(np.maximum(squares / least, 1)) * (PER_OCTAVE / 2)).astype(int)
@@ -57,3 +65,36 @@ class Bands:
 
     def power(self, vector: Array) -> Array:
         return self.means(self.analyze(vector) ** 2)
+
+    def field(self, power: Array, rng: np.random.Generator) -> Array:
+        """A random one with this power in each band."""
+        return self.synthesize(rng.standard_normal(len(self.index)) * np.sqrt(power)[self.index])
+
+
+class MeshBands:
+    """The same on a mesh, where each band is an octave, and a smooth filter of the Laplacian."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.dimension, self.extent = mesh, mesh.dimension, mesh.extent
+        least = (np.pi * FEWEST ** (1 / mesh.dimension) / mesh.extent) ** 2
+        self.edges = least * 4.0 ** np.arange(max(np.log(mesh.greatest / least) / np.log(4) - 1, 1))
+        self.width = REACH / np.sqrt(least)
+        self.squares = np.append(self.edges, 4 * self.edges[-1]) / 2
+        self.series = mesh.series(self._shares, self.width)
+        self.counts = np.maximum(self._energies(white_noise(COUNTING_PROBES, mesh.n)), 1)
+
+    def _shares(self, eigenvalues: Array) -> Array:
+        """Those of each band in these waves, which add up to one."""
+        below = np.exp(-((eigenvalues / self.edges[:, None]) ** EDGE_POWER))
+        return np.diff(below, axis=0, prepend=0, append=1)
+
+    def _energies(self, block: Array) -> Array:
+        terms = itertools.islice(self.mesh.polynomials(block), self.series.shape[1])
+        return self.series @ [dot(block, term) / len(block) for term in terms]
+
+    def power(self, vector: Array) -> Array:
+        return abs(self._energies(vector[None])) / self.counts
+
+    def field(self, power: Array, rng: np.random.Generator) -> Array:
+        series = self.mesh.series(lambda values: np.sqrt(power @ self._shares(values)), self.width)
+        return self.mesh.filtered(series, rng.standard_normal((1, self.mesh.n)))[0]

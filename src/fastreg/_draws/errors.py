@@ -74,7 +74,7 @@ def errors_of(fit: Fit, settings: Settings) -> Errors:
         absorbed = 1 if exact else math.sqrt(model.m / (model.m - model.n))
         return _white(fit, kept, sigma * absorbed, 0.0)
     if (fit.choice is None or fit.choice.noise_norm is None) and model.m >= FOLDS:
-        fit = Fit.of(trials.automatic(replace(problem, equality=None), settings.inner()))
+        fit = Fit.of(trials.automatic(problem.untied(), settings.inner()))
     found = fit.choice.noise_norm if fit.choice else None
     sigma = (model.rows.norm(fit.residual) if found is None else found) / math.sqrt(model.m)
     level, freedom = (
@@ -82,7 +82,7 @@ def errors_of(fit: Fit, settings: Settings) -> Errors:
     )
     least = LEAST_NOISE * model.rows.norm(problem.rhs[0]) / math.sqrt(model.m)
     errors = _white(fit, kept, max(level, least), freedom)
-    if fit.choice is None or model.W is not None:
+    if fit.choice is None or model.is_mixed:
         return errors
     if fit.choice.noise_kind == "coloured":
         return _coloured(fit, errors)
@@ -103,7 +103,7 @@ def _white(fit: Fit, kept: Array, sigma: float, freedom: float) -> Errors:
 def _of_counts(fit: Fit, misfit: Poisson, kept: Array) -> Errors:
     """Poisson's scatter, or more if Pearson's residuals show more."""
     model = fit.problem.model
-    gain = 1.0 if model.gain is None else model.gain[0]
+    gain = model.factors
     sizes = np.sqrt(gain * np.maximum(misfit.rates(fit.residual), LEAST_PLAUSIBLE * gain)) * kept
     scatter = noise_scale(model.rows, fit.residual[kept] / sizes[kept], False)
     return Errors(sizes * (scatter if scatter > CONTRADICTS else 1), CERTAIN)

@@ -49,6 +49,9 @@ class Reduced(NamedTuple):
         model = fit.problem.model.assembled()
         own = errors.whitened(np.vstack([model.dense().T, fit.residual])).T
         whole, m = np.vstack(model.rows.gather(own)), model.rows.add((errors.sizes > 0).sum())
+        if model.nuisance is not None:  # its best fit under these errors, and not under the weights
+            Q = scipy.linalg.orth(errors.whitened(model.nuisance.Q.dense().T).T)
+            whole, m = whole - Q @ (Q.T @ whole), m - Q.shape[1]
         G, residual = whole[:, :-1], whole[:, -1]
         seen, R, order = scipy.linalg.qr_multiply(G, residual, pivoting=True)
         R = R[:, np.argsort(order)]

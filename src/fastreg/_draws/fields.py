@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from fastreg._checks import Array
-from fastreg._draws.bands import Bands
+from fastreg._draws.bands import Bands, MeshBands
 from fastreg._draws.fit import Fit
 from fastreg._draws.priors import LENGTHS, SMOOTHNESS, envelope
 from fastreg._maps.maps import Map
@@ -32,25 +32,24 @@ EXHAUSTED = 1e-7  # of a product, below which what is new in it is rounding
 
 
 def like_answer(fit: Fit, respond: Response, rng: np.random.Generator) -> Iterator[Array]:
-    bands, n, unit = Bands(fit.grid), len(fit.x), abs(fit.x).max() or 1.0
-
-    def field(power: Array) -> Array:
-        return bands.synthesize(rng.standard_normal(n) * np.sqrt(power)[bands.index])
-
-    probe = field((bands.squares / bands.squares[0]) ** -(PROBE_FALL + len(bands.axes) / 2))
+    bands, unit = MeshBands(fit.mesh) if fit.mesh else Bands(fit.grid), abs(fit.x).max() or 1.0
+    falls = (bands.squares / bands.squares[0]) ** -(PROBE_FALL + bands.dimension / 2)
+    probe = bands.field(falls, rng)
     x, blurred, noise = respond(unit * probe) / unit
     gain = bands.power(blurred) / bands.power(probe)
     spectra, chances = _spectra(bands, bands.power(x - x.mean()), gain, bands.power(noise))
     local, level = envelope(fit), fit.x.mean()
     while True:
-        values = unit * field(spectra[rng.choice(len(chances), p=chances)])
+        values = unit * bands.field(spectra[rng.choice(len(chances), p=chances)], rng)
         yield values * (local if rng.random() < ENVELOPED else 1) + level * rng.standard_normal()
 
 
-def _spectra(bands: Bands, power: Array, gain: Array, noise: Array) -> tuple[Array, Array]:
+def _spectra(
+    bands: Bands | MeshBands, power: Array, gain: Array, noise: Array
+) -> tuple[Array, Array]:
     """One a row, with their chances."""
-    bases = 1 + np.outer(np.geomspace(0.1, max(bands.grid), 2 * LENGTHS) ** 2, bands.squares)
-    shapes = np.vstack([(bases / bases[:, :1]) ** -(nu + len(bands.axes) / 2) for nu in SMOOTHNESS])
+    bases = 1 + np.outer(np.geomspace(0.1, bands.extent, 2 * LENGTHS) ** 2, bands.squares)
+    shapes = np.vstack([(bases / bases[:, :1]) ** -(nu + bands.dimension / 2) for nu in SMOOTHNESS])
     strengths = (power + noise).max() / (gain.max() or 1) * STRENGTHS
     spectra = np.multiply.outer(strengths, shapes).reshape(-1, len(power))
     counted = np.minimum(bands.counts, MOST_COUNTED) * (gain >= LEAST_GAIN * gain.max())

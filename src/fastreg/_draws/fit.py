@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastreg._checks import Array, plain
+from fastreg._maps.mesh import Mesh
 from fastreg._maps.pairs import as_pairs, paired
 from fastreg._pose.problem import paired_data, paired_term
+from fastreg._problem.inequality import nearest_feasible
 from fastreg._problem.problem import Problem
 from fastreg._records.choice import Choice
 from fastreg._run import Answer
@@ -40,6 +42,11 @@ class Fit(NamedTuple):
         return *parts, *(problem.grid or problem.layout.x_shape or (len(self.x) >> len(parts),))
 
     @property
+    def mesh(self) -> Mesh | None:
+        """That of the unknowns, with one copy for each part of complex ones."""
+        return self.problem.mesh and self.problem.mesh.channels(1 + self.problem.layout.paired_x)
+
+    @property
     def is_plain(self) -> bool:
         """Whether the caller has asked for no regularization."""
         return self.choice is None and not self.lam
@@ -63,12 +70,10 @@ class Fit(NamedTuple):
         return self.problem.layout.unknowns(self.problem.solution(z, 0))
 
     def feasible(self, z: Array) -> Array:
-        """The nearest point that meets the bounds and the equalities."""
-        problem, box = self.problem, self.problem.shifted_box(0)
-        if problem.equality is None:
-            return box.clip(z)
-        offset = float(np.mean(np.abs(problem.prior(0))))
-        nearest = problem.equality.shifted(problem.prior(0)).project(z, box, offset)
+        """The nearest point that meets the constraints."""
+        problem, offset = self.problem.centred(0), float(np.mean(np.abs(self.problem.prior(0))))
+        box = self.problem.shifted_box(0)
+        nearest = nearest_feasible(z, box, problem.equality, problem.inequality, offset)
         return self.x if nearest is None else nearest
 
 

@@ -5,9 +5,9 @@ A family has a basis V and the eigenvalues mu of a Laplacian. Its priors have th
     strength * V diag((1 + length^2 mu)^-power) V^T.
 
 With the cosines of a grid these are Matérn's (Whittle, 1954), from white to very smooth. With the
-eigenvectors of the caller's own penalty they are the same on its graph. A peak or an edge makes x
-less certain where it stands, which no such prior knows. So further families are scaled by the
-answer itself: by its size, or by that of its differences, as in reweighted least squares.
+eigenvectors of a mesh, or of the caller's own penalty, they are the same on its graph. A peak or an
+edge makes x less certain where it stands, which no such prior knows. So further families are scaled
+by the answer itself: by its size, or by that of its differences, as in reweighted least squares.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ import scipy
 from fastreg._checks import Array
 from fastreg._draws.bands import long_axes, squared_wavenumbers
 from fastreg._draws.fit import Fit
+from fastreg._maps.mesh import Mesh
 from fastreg._maps.rows import TINY
 from fastreg._problem.covariance import covariance_root
 from fastreg._problem.losses.base import lengths
@@ -72,7 +73,10 @@ def families(fit: Fit) -> tuple[list[Family], Family | None]:
     if (covariance := fit.problem.covariance) is not None:
         root = covariance_root(covariance.dense())
         return [Family(root, np.zeros(root.shape[1]))], None
-    smooth, terms = [cosines := _cosines(fit)], fit.problem.terms
+    smooth, terms = (
+        [cosines := _cosines(fit) if fit.mesh is None else _waves(fit, fit.mesh)],
+        fit.problem.terms,
+    )
     if fit.x.any():
         basis = cosines.basis * envelope(fit)[:, None]
         smooth.append(cosines._replace(basis=basis, levels=0.0, adapts=True))
@@ -96,8 +100,18 @@ def _cosines(fit: Fit) -> Family:
     basis, eigenvalues = functools.reduce(np.kron, factors), squared_wavenumbers(padded, axes)
     if not axes:
         return Family(basis, eigenvalues)
-    powers = tuple(nu + len(axes) / 2 for nu in SMOOTHNESS)
-    squared_lengths = tuple(np.geomspace(0.1, max(grid) / 2, LENGTHS) ** 2)
+    return _matern(fit, basis, eigenvalues, len(axes), max(grid))
+
+
+def _waves(fit: Fit, mesh: Mesh) -> Family:
+    eigenvalues, basis = np.linalg.eigh(mesh.laplacian.toarray())
+    eigenvalues[eigenvalues < NULL * eigenvalues[-1]] = 0
+    return _matern(fit, basis, eigenvalues, mesh.dimension, mesh.extent)
+
+
+def _matern(fit: Fit, basis: Array, eigenvalues: Array, dimension: int, extent: float) -> Family:
+    powers = tuple(nu + dimension / 2 for nu in SMOOTHNESS)
+    squared_lengths = tuple(np.geomspace(0.1, extent / 2, LENGTHS) ** 2)
     return Family(basis, eigenvalues, powers, squared_lengths, _levels(fit.x, basis, eigenvalues))
 
 
@@ -117,9 +131,13 @@ def _sizes(fit: Fit) -> Array:
 
 def envelope(fit: Fit) -> Array:
     """The factor on the deviations of a prior that is wider where x is large."""
-    axes = long_axes(fit.grid)
-    widths = [ENVELOPE_WIDTH * size * (axis in axes) for axis, size in enumerate(fit.grid)]
-    squares = scipy.ndimage.gaussian_filter(_sizes(fit), widths).ravel() ** 2
+    if (mesh := fit.mesh) is not None:
+        blur = mesh.blur(ENVELOPE_WIDTH * mesh.extent, fit.x.dtype)
+        squares = blur.forward(_sizes(fit).reshape(1, -1))[0] ** 2
+    else:
+        axes = long_axes(fit.grid)
+        widths = [ENVELOPE_WIDTH * size * (axis in axes) for axis, size in enumerate(fit.grid)]
+        squares = scipy.ndimage.gaussian_filter(_sizes(fit), widths).ravel() ** 2
     return np.sqrt((squares / (squares.mean() or 1) + ENVELOPE_FLOOR) / (1 + ENVELOPE_FLOOR))
 
 
@@ -127,6 +145,8 @@ def support(fit: Fit) -> Array:
     """Under bounds, the cells that are not faint, and their neighbours. Otherwise all."""
     if fit.problem.box is None or not fit.x.any():
         return np.ones(len(fit.x), bool)
+    if (mesh := fit.mesh) is not None:
+        return abs(mesh.laplacian) @ (_sizes(fit).ravel() >= FAINT) > 0
     widths = [1 + 2 * (axis in long_axes(fit.grid)) for axis in range(len(fit.grid))]
     return scipy.ndimage.maximum_filter(_sizes(fit) >= FAINT, widths).ravel()
 

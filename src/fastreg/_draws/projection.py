@@ -1,4 +1,4 @@
-"""Draws from a Gaussian, moved into the bounds and onto the equalities.
+"""Draws from a Gaussian, moved to where the constraints hold.
 
 Each goes to the nearest such point in the norm of the inverse covariance, which is where its own
 perturbed problem has its minimum (Bardsley and Fox, 2012). So it still fits the data, and may lie
@@ -15,6 +15,7 @@ import scipy.sparse
 from fastreg._checks import Array, plain
 from fastreg._core import pivots
 from fastreg._draws.fit import Fit
+from fastreg._maps.padded import extended
 from fastreg._plan.limits import DENSE_FACES
 from fastreg._problem.box import Box
 
@@ -38,11 +39,20 @@ class Gaussian(NamedTuple):
 
 def constrained(fit: Fit, gaussian: Gaussian, draws: Array) -> Array:
     """One a row. An unknown without spread stays at its mean, as far as it may."""
-    problem, box, root = fit.problem, fit.problem.shifted_box(0), gaussian.root
-    C, d = np.zeros((0, len(root))), np.zeros(0)
-    if problem.equality is not None:
-        C, d = problem.equality.shifted(problem.prior(0))
-        C = C.toarray() if isinstance(C, scipy.sparse.csr_array) else C
+    problem, box, n = fit.problem.centred(0), fit.problem.shifted_box(0), len(gaussian.mean)
+    C, d = problem.equality or (np.zeros((0, n)), np.zeros(0))
+    C = C.toarray() if isinstance(C, scipy.sparse.csr_array) else C
+    if problem.inequality is None:
+        return _within(gaussian, draws, box, C, d)
+    G, h = problem.inequality  # G x joins the unknowns, and has bounds
+    wider = Gaussian(*(np.concatenate([part, G @ part]) for part in gaussian))
+    box = Box(np.append(box.lower, np.full(len(h), -np.inf)), np.append(box.upper, h))
+    return _within(wider, np.hstack([draws, draws @ G.T]), box, extended(C, len(h)), d)[:, :n]
+
+
+def _within(gaussian: Gaussian, draws: Array, box: Box, C: Array, d: Array) -> Array:
+    root = gaussian.root
+    if len(d):
         inverse = np.linalg.pinv(C @ root)
         draws = draws + (d - draws @ C.T) @ (root @ inverse).T
     scales, outside = np.hypot.reduce(root, axis=1), (box.clip(draws) != draws).any(axis=1)

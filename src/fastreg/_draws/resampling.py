@@ -80,14 +80,9 @@ class Resampler:
 
     def solved(self, change: Array | float, centres: Array, start: Array) -> Array:
         """For the data plus this change and new noise, once for each centre of the penalty."""
-        problem, misfit, count, gain = (
-            self.problem,
-            self.problem.misfit,
-            len(centres),
-            self.model.gain,
-        )
+        problem, misfit, count = self.problem, self.problem.misfit, len(centres)
         if isinstance(misfit, Poisson):
-            unit = 1.0 if gain is None else np.where(misfit.kept, gain[0], 1)
+            unit = np.where(misfit.kept, self.model.factors, 1)
             counts = unit * self.own_rng.poisson((misfit.counts + change).clip(0) / unit)
             rhs, misfit = problem.rhs + (counts - misfit.counts), replace(misfit, counts=counts)
         else:
@@ -101,17 +96,14 @@ class Resampler:
         """Noise in the penalty's rows too gives exact draws for the prior that those state."""
         problem = self.problem
         below = self.sigma * self.rng.standard_normal((count, problem.penalty.shape[0]))
-        equality = problem.equality and problem.equality.shifted(problem.prior(0))
-        shifted = replace(problem, box=problem.box and problem.shifted_box(0), equality=equality)
-        return self.solutions(
-            shifted.stacked(self.fit.lam, problem.rhs + self.noise(count), below), 0
-        )
+        rhs = problem.rhs + self.noise(count)
+        return self.solutions(problem.centred(0).stacked(self.fit.lam, rhs, below), 0)
 
     def response(self) -> Response:
         """That of the nearest linear problem."""
         problem, model, sigma, sizes = self.problem, self.model, self.sigma, self.errors.sizes
         weights = sigma / np.where(sizes > 0, sizes, np.inf)
-        weighted = replace(model, gain=weights[None] * (1 if model.gain is None else model.gain))
+        weighted = model.scaled(weights)
         cost = 1.0 if problem.misfit.noise else problem.misfit.score(np.array([sigma]))
 
         def respond(probe: Array) -> Array:
@@ -124,7 +116,7 @@ class Resampler:
     def bootstrapped(self) -> Array:
         fit, grid, (matrix, offset, order) = self.fit, self.fit.grid, self.transformation()
         truth = fit.feasible(_transformed(fit.x, grid, matrix, offset, order))
-        change = self.model.forward(truth[None])[0] - self.problem.rhs[0]
+        change = self.model.forward((truth - fit.x)[None])[0] + fit.residual
         error, back = self.solved(change, 0 * truth[None], truth)[0] - truth, np.linalg.inv(matrix)
         z = wanted = fit.x + self.rng.choice([-1, 1]) * _transformed(
             error, grid, back, -back @ offset, 0

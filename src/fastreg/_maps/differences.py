@@ -17,6 +17,7 @@ from fastreg._maps.stencils import Block, Stencils, stacked
 from fastreg._typing import DType
 
 MOST_STORED = 4096  # cells, up to which a matrix is small, and as quick as a stencil
+TIE_WEIGHT = 1e4  # times the largest entry of the other rows, which holds tied cells together
 
 
 def on_grid(grid: tuple[int, ...], blocks: Sequence[Block], dtype: DType) -> Map:
@@ -61,9 +62,29 @@ def hessian(grid: tuple[int, ...], steps: Sequence[float | Array], mixed: float)
     return blocks
 
 
+def without_ties(distances: Array) -> Array:
+    """For first differences: a distance of zero becomes a very short one."""
+    return np.where(distances > 0, distances, distances[distances > 0].min() / TIE_WEIGHT)
+
+
 def _derivative(size: int, step: float | Array, order: int) -> scipy.sparse.csr_array:
-    """Newton's divided differences, times order factorial. Row k of the stencil is a diagonal."""
+    """Cells at one position count as one, and heavy rows make them equal."""
     distances = np.broadcast_to(step, size - 1)
+    if distances.all():
+        return _divided(distances, order)
+    tied, eye = np.flatnonzero(distances == 0), scipy.sparse.eye_array(size, format="csr")
+    if size - len(tied) <= order:
+        raise ValueError(f"spacing must leave more than {order} distinct positions")
+    firsts = np.append(0, np.flatnonzero(distances) + 1)
+    between = _divided(distances[distances > 0], order) @ eye[firsts]
+    within = TIE_WEIGHT * abs(between).max() * (eye[tied + 1] - eye[tied])
+    rows = scipy.sparse.vstack([between, within], "csr")
+    return rows[np.argsort(np.append(firsts[:-order], tied), kind="stable")]
+
+
+def _divided(distances: Array, order: int) -> scipy.sparse.csr_array:
+    """Newton's divided differences, times order factorial. Row k of the stencil is a diagonal."""
+    size = len(distances) + 1
     binomial = math.lgamma(order + 1) - 2 * math.lgamma(order / 2 + 1)  # the largest, as a log
     if binomial - order * math.log(distances.max()) > math.log(np.finfo(float).max):
         raise ValueError(f"order {order} is too high: at this spacing the differences overflow")

@@ -75,6 +75,7 @@ class Solution(NamedTuple):
     note: str = ""  # what it did, where that is not a number of steps
     common_null: bool = False  # whether other x are as good, and this is nearest the prior
     state: object = None  # whatever else a warm start can use
+    w: Array | None = None  # of a nuisance, where the misfit is not squares
 
 
 class Solver:

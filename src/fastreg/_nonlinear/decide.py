@@ -2,18 +2,58 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+
+import numpy as np
 
 from fastreg._nonlinear.gauss_newton import minimize
 from fastreg._nonlinear.linearization import Linearization
+from fastreg._problem.noise import Groups
 from fastreg._problem.nonlinear import Nonlinear
+from fastreg._problem.terms import Term
 from fastreg._run import Answer
 from fastreg._select.candidates import Candidates
 from fastreg._select.decide import Decision, decide, is_decided
+from fastreg._select.groups import divided, first_levels, noise_levels
 from fastreg._select.linearized import LinearSolves
 from fastreg._select.rules.automatic import Auto
 from fastreg._select.rules.base import LamRule
 from fastreg.misfits import Misfit
+
+MOST_ROUNDS = 4  # of a fit and the noise levels that it shows
+SETTLED = 1.3  # the factor within which those levels then stay of each other
+
+
+def _under(problem: Nonlinear, terms: tuple[Term, ...]) -> Nonlinear:
+    return replace(problem, linear=replace(problem.linear, terms=terms))
+
+
+def equalize_groups(
+    problem: Nonlinear,
+    terms: tuple[Term, ...],
+    groups: Groups,
+    damped: bool,
+    rule: LamRule | None,
+    solve: LinearSolves,
+) -> tuple[Nonlinear, dict[object, float]]:
+    """The problem with each group divided by its noise level, and those levels by label.
+
+    They come from the linearization at a fit with these terms, which is made again with them.
+    """
+    given, settings = problem.linear, solve.settings.inner(maxiter=solve.settings.maxiter)
+    levels, solve = first_levels(given, groups), solve._replace(settings=settings)
+    for _ in range(MOST_ROUNDS):
+        problem = replace(problem, linear=divided(given, groups, levels, None)[0])
+        lam, auto = (math.nan, Auto()) if damped else (0.0, None)
+        here = minimize(_under(problem, terms), lam, auto, solve)[1]
+        problem = replace(problem, start=here.u, first_fit=here.fit)
+        factors = noise_levels(here.problem, groups, damped, settings, np.ones(len(levels)))
+        levels = levels * factors
+        if np.nanmax(factors) < SETTLED * np.nanmin(factors):
+            break
+    linear, sigmas = divided(given, groups, levels, rule)
+    return replace(problem, linear=linear), sigmas
 
 
 def decide_and_minimize(
@@ -26,7 +66,7 @@ def decide_and_minimize(
 ) -> tuple[Answer, Linearization]:
     decision, linear, settings = Decision(candidates, misfit), problem.linear, solve.settings
     if not is_decided(candidates, misfit):
-        first = replace(problem, linear=replace(candidates.stand_in, box=linear.box))
+        first = _under(problem, candidates.stand_in.terms)
         quiet = solve._replace(settings=settings.inner(maxiter=settings.maxiter))
         here = minimize(first, lam, Auto() if lam else None, quiet)[1]
         linearized = replace(here.problem, terms=linear.terms).without_start()

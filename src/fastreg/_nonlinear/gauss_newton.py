@@ -61,7 +61,7 @@ def minimize(
     descent = GaussNewton(problem, lam, rule, solve)
     answer, here = descent.converge()
     # Where many models fit alike, move towards the one of least penalty and converge again.
-    slides = not lam and problem.linear.is_quadratic
+    slides = not lam and problem.linear.is_quadratic and not problem.linear.is_tied
     for _ in range(SLIDES if slides and answer.solution.ending is Ending.FINISHED else 0):
         size, jacobians = problem.solution_norm(here.u), descent.jacobians
         slide = solve(here.problem, 0.0).solution.x - here.shifted - descent.steps.full.change
@@ -92,7 +92,8 @@ class GaussNewton:
         self.continuation = Continuation(lam, rule, problem.linear, solve)
         self.jacobians = Jacobians(problem, rule, solve)
         convex = ProximalSteps if problem.linear.has_own_term else BoxSteps
-        self.steps = (DampedSteps if problem.linear.is_quadratic else convex)(self.jacobians)
+        is_damped = problem.linear.is_quadratic and not problem.linear.is_tied
+        self.steps = (DampedSteps if is_damped else convex)(self.jacobians)
         self.history: list[tuple[float, float, float]] = []
         self.changes: list[float] = []  # that the full steps promised
         self.gains: deque[float] = deque(maxlen=WINDOW)  # shares of the objective, one a trial

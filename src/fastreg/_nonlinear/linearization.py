@@ -66,8 +66,7 @@ class Linearization:
         template, rhs = self.template, self.model.forward(self.shifted[None]) - self.residual
         start = None if template.is_linear else self.shifted[None]
         data = template.data._replace(b=rhs, weighted=True, prior=None, x0=start)
-        box = template.box and template.shifted_box(0)
-        return replace(template, data=data, box=box, layout=Layout())
+        return replace(template.centred(0), data=data, layout=Layout())
 
     @property
     def room(self) -> Box | None:
@@ -116,10 +115,13 @@ class Linearization:
         if not (model.bare.is_array and model.n <= MOST_DAMPED):
             return ""
         fixed = np.eye(model.n)[box.lower == box.upper if box else []]
-        fixed *= np.where(self.columns > 0, self.columns, 1)
+        if (equality := self.template.equality) is not None:
+            fixed = np.vstack([fixed, equality.C @ np.eye(model.n)])
+        fixed *= np.hypot.reduce(fixed * np.where(self.columns > 0, self.columns, 1), 1)[:, None]
         return Determined(np.vstack([model.dense(), fixed]), self.template.rank_epsilon).message
 
     def unresolved(self, u: Array, lam: float, accuracy: float) -> float:
         """The share of a model that the penalty would take from it, if it were the true one."""
-        problem = replace(self.template.with_rhs(self.model.forward(u[None])), box=None)
+        u = u * self.template.penalized
+        problem = self.template.with_rhs(self.model.forward(u[None])).relaxed()
         return norm(self.solve(problem, lam, accuracy).solution.x - u) / norm(u)

@@ -82,17 +82,20 @@ class Steps:
         scales = np.maximum(self.jacobians.largest, np.hypot(here.columns, lam * below))
         # A transform, or a penalty that compares unknowns, gives them all one unit. Those that the
         # data hardly see are then no freer than the typical one, since they move paths and fields.
-        if here.slope is not None or (lam and not all(t.is_diagonal for t in here.template.terms)):
-            scales = np.hypot(scales, scales.mean())
-        elif not lam:  # a rate whose column is still tiny would run off, and never come back
-            sizes = np.maximum(abs(here.u), abs(here.nonlinear.start))
+        compares = bool(lam) and not all(term.is_diagonal for term in here.template.terms)
+        alike = np.zeros(len(scales), bool) | here.nonlinear.transform.changed
+        alike |= compares and here.template.penalized
+        if alike.any():
+            scales[alike] = np.hypot(scales[alike], scales[alike].mean())
+        if not lam:  # a rate whose column is still tiny would run off, and never come back
+            sizes = np.maximum(abs(here.u), abs(here.nonlinear.start)) * ~alike
             scales = np.maximum(scales, norm(here.residual) / np.where(sizes > 0, sizes, np.inf))
         return np.where(scales > 0, scales, scales.max() or 1)
 
     def first_radius(self, scales: Array) -> float:
         """A transform gives u a natural scale. Else a plain fit steps no further than u is long."""
         if self.here.slope is not None:
-            return FIRST_CHANGE * self.length(scales)
+            return FIRST_CHANGE * self.length(scales * self.here.nonlinear.transform.changed)
         return math.inf if self.lam else self.length(scales * self.here.u) or math.inf
 
     def length(self, scaled: Array) -> float:
@@ -117,7 +120,7 @@ class Steps:
 
 class BoxSteps(Steps):
     method = "Gauss-Newton with convex steps"
-    reason = "The losses are not all squares."
+    reason = "The losses are not all squares, or constraints join the unknowns."
 
     @property
     def resolution(self) -> float:

@@ -21,10 +21,10 @@ def suits_batch(problem: Problem, settings: Settings) -> bool:
         return False
     if settings.monitor.active or settings.maxiter is not None or settings.preconditioner:
         return False
-    if not problem.is_quadratic or problem.covariance or problem.dtype.kind == "c":
+    if not problem.is_quadratic or problem.covariance or problem.inequality:
         return False
     most = MOST_UNCONSTRAINED if problem.is_linear else limits.DENSE_FACES
-    return model.n <= most and limits.can_rescue(problem)
+    return model.n <= most and problem.dtype.kind != "c" and limits.can_rescue(problem)
 
 
 def block_size(problem: Problem) -> int:

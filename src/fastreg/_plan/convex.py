@@ -6,6 +6,7 @@ import functools
 import math
 from dataclasses import replace
 
+from fastreg._maps.maps import row_span
 from fastreg._maps.penalty_factors import PenaltyFactors
 from fastreg._methods.convex.active_set import DenseFaces, Faces, PreconditionedFaces
 from fastreg._methods.convex.compressed import Compressed
@@ -32,7 +33,7 @@ def convex_routes(job: Job) -> Routes:
 
 
 def _is_bounded_squares(problem: Problem) -> bool:
-    return problem.is_quadratic and problem.equality is None
+    return problem.is_quadratic and not problem.is_tied
 
 
 def _route(
@@ -139,6 +140,7 @@ def _convex(job: Job) -> Routes:
     if not problem.has_curvature:
         return first_order(job)
     narrow = all(t.K.row_span <= limits.NARROW and t.components == 1 for t in problem.terms)
+    narrow &= problem.inequality is None or row_span(problem.inequality.G) <= limits.NARROW
     whole = not (model.W or model.rows.split or problem.equality or problem.layout.paired_b)
     if model.n > limits.DENSE_NEWTON and narrow and whole and model.bare.row_span <= limits.NARROW:
         named = "reweighted Newton with banded Cholesky", "A and the penalty are banded."
@@ -165,7 +167,7 @@ def _convex(job: Job) -> Routes:
 
 def _is_lasso(job: Job) -> bool:
     problem, model, terms = job.problem, job.problem.model, job.problem.terms
-    if problem.equality or problem.layout.paired_x or model.rows.split or not job.is_damped:
+    if problem.is_tied or problem.layout.paired_x or model.rows.split or not job.is_damped:
         return False
     absolute = [term.loss.is_absolute for term in terms if not term.loss.is_squares]
     if not (problem.misfit.is_squares and absolute and all(absolute)):
@@ -231,14 +233,14 @@ def can_step(problem: Problem) -> bool:
 
 def keeps_rates(problem: Problem) -> bool:
     """Those steps keep no rates of counts positive, unless a bound at zero does it for them."""
-    box = problem.box
+    box = None if problem.model.nuisance else problem.box
     return not problem.misfit.noise or (box is not None and box.lower.min() >= 0)
 
 
 def is_large(problem: Problem) -> bool:
     """Whether a few first-order solves cost less than the automatic lam of a linear problem."""
     model = problem.model
-    is_plain = can_step(problem) and not (problem.equality or problem.misfit.is_robust)
+    is_plain = can_step(problem) and not (problem.is_tied or problem.misfit.is_robust)
     return model.n >= limits.LARGE and model.m >= limits.MANY_DATA and is_plain and model.mixes
 
 

@@ -193,7 +193,8 @@ def can_gather(problem: Problem) -> bool:
 def can_widen(problem: Problem) -> bool:
     """Only a stored matrix: a user's operator is owed vectors of the type that it declares."""
     model = problem.model
-    maps = [model.bare, model.W, problem.covariance, *(term.K for term in problem.terms)]
+    W = model.W if model.nuisance is None else model.nuisance.D
+    maps = [model.bare, W, problem.covariance, *(term.K for term in problem.terms)]
     sizes = [math.inf if part.entries is None else part.entries for part in maps if part]
     return model.epsilon > EPS and max(model.rows.gather(sum(sizes))) <= LARGEST_WIDENED
 
@@ -214,7 +215,7 @@ def steps_can_narrow(problem: Problem) -> bool:
     """The same for first-order steps, whose x is in units of order one. A user's maps cannot."""
     model, work = problem.model, problem.model.bare.entries or problem.model.bare.work or 0
     work = work if model.bare.circulant is None else FFT_WORK * model.n
-    plain = model.dtype == float and not (model.rows.split or model.W or problem.equality)
+    plain = model.dtype == float and not (model.rows.split or model.W or problem.is_tied)
     if not (plain and work >= SMALLEST_NARROWED / 10 and problem.has_curvature):
         return False
     typical, total, equilibration = model.row_sizes

@@ -62,7 +62,7 @@ def _default_tolerance(job: Job) -> float:
     problem = job.problem
     if problem.has_denoiser:
         return FIXED_POINT_RTOL
-    if not problem.is_quadratic or (problem.equality and problem.box):
+    if not problem.is_quadratic or problem.inequality or (problem.equality and problem.box):
         return CONVEX_RTOL
     if problem.equality:
         return EQUALITY_RTOL

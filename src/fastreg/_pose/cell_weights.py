@@ -10,7 +10,7 @@ import scipy.sparse
 from fastreg import _checks as checks
 from fastreg._checks import Array
 from fastreg._maps.composite import ScaledRows
-from fastreg._maps.matrices import Sparse
+from fastreg._maps.intake import as_map
 from fastreg._maps.penalty_factors import MOST_ASSEMBLED
 from fastreg._pose.shapes import Shape, flattened
 from fastreg._problem.losses.proximal import Proximal
@@ -39,13 +39,21 @@ def read_cell_weights(value: object, problem: Problem, grid: Shape | None) -> Ar
         n = problem.model.n // parts
         given = checks.unrepeated(checks.numeric("cell_weights", value), n)
         weights = checks.vector("cell_weights", flattened(given, grid, stacks=False), n, real=True)
-        if (weights <= 0).any():
-            raise ValueError(f"cell_weights must be positive, unlike entry {weights.argmin()}")
+        if weights.min() < 0 or not weights.any():
+            raise ValueError("cell_weights must be positive or zero, and not all zero")
     return np.tile(weights.astype(float), parts)
 
 
+def with_cell_weights(problem: Problem, value: object, grid: Shape | None) -> Problem:
+    weights = read_cell_weights(value, problem, grid)
+    return replace(problem, terms=tuple(weighted(term, weights) for term in problem.terms))
+
+
 def weighted(term: Term, weights: Array | None) -> Term:
-    """The term with each group scaled by the mean weight of the cells that it is made of."""
+    """The term with each group scaled by the mean weight of the cells that it is made of.
+
+    A cell of weight zero is free: the rows that it has a part in are dropped.
+    """
     if weights is None:
         return term
     if isinstance(term.loss, Proximal):
@@ -55,13 +63,18 @@ def weighted(term: Term, weights: Array | None) -> Term:
             "cell_weights need the entries of a large L or Wavelet: pass L as a sparse matrix"
         )
     matrix = term.K.csr()
+    kept = abs(matrix) @ (weights == 0) == 0
     sums, sizes = (
-        (abs(matrix) @ values).reshape(term.components, -1).sum(axis=0)
+        (abs(matrix) @ values * kept).reshape(term.components, -1).sum(axis=0)
         for values in (weights, np.ones(len(weights)))
     )
     means = np.divide(sums, sizes, np.full(len(sums), weights.max()), where=sizes > 0)
     scales = np.tile(means, term.components)
-    if term.longest is not None:
-        return replace(term, K=ScaledRows(term.K, scales), longest=term.longest / scales.min())
+    if not (scales := scales * kept).any():
+        raise ValueError("cell_weights has zeros in every row of a term of the penalty")
+    longest = term.longest and term.longest / scales[kept].min()
+    if longest is not None and kept.all():
+        return replace(term, K=ScaledRows(term.K, scales), longest=longest)
     scaled = scipy.sparse.csr_array(scipy.sparse.diags_array(scales) @ matrix)
-    return replace(term, K=Sparse(scaled).astype(term.K.dtype))
+    scaled = scaled[kept] if term.components == 1 else scaled
+    return replace(term, K=as_map("L", scaled).astype(term.K.dtype), longest=longest)

@@ -17,18 +17,18 @@ from fastreg._checks import Array
 from fastreg._maps.foreign import Foreign
 from fastreg._maps.intake import as_map, as_matrix
 from fastreg._maps.maps import Map, Tally
-from fastreg._maps.rows import norm
+from fastreg._pose.constraints import constrained
 from fastreg._pose.misfits import with_counts
 from fastreg._pose.problem import check_adjoints, pose
 from fastreg._pose.shapes import Shape, flattened, flattened_noise, warn_of_other_grid
 from fastreg._problem.box import Box
+from fastreg._problem.inequality import nearest_feasible
 from fastreg._problem.layout import Layout
 from fastreg._problem.model import rounding_unit
-from fastreg._problem.nonlinear import Log, Logit, Nonlinear, Transform
+from fastreg._problem.nonlinear import Log, Logit, Mixed, Nonlinear, Transform
 from fastreg._typing import DType, MatrixLike
 from fastreg.misfits import Poisson
 
-FAR = 1  # a start whose entries are typically larger, as a logarithm's are, is far from zero
 DOUBLE = np.dtype(float)
 DIFFERENCE_BYTES = 16  # an entry, which is held twice while the columns are joined
 
@@ -88,7 +88,7 @@ def pose_nonlinear(
     x0: ArrayLike,
     bounds: object,
     prior: object,
-    transform: str | None,
+    transform: object,
     diff_step: object,
     sigma: object,
     weights: object,
@@ -103,12 +103,13 @@ def pose_nonlinear(
     prior, diff_step = (flattened(part, model.x_shape) for part in (prior, diff_step))
     sides = checks.box(bounds, n)
     box = None if sides is None else Box(*sides)
-    change, inner_box = _read_transform(transform, box)
+    change, inner_box = _read_transform(transform, box, n)
     x = given.astype(float) if box is None else box.clip(given.astype(float))
-    start = _inner("x0", x, change, transform)
-    if prior is not None and transform is not None:
+    start = _inner("x0", x, change)
+    if prior is not None and np.any(change.changed):
         values = checks.finite_array("prior", prior, real=True)
-        prior = _inner("prior", values.T, change, transform).T
+        width = values.shape[1] if values.ndim == 2 else 1
+        prior = _inner("prior", checks.vectors("prior", values, n, width), change).T
     steps = None if diff_step is None else checks.vector("diff_step", diff_step, n, real=True)
     if steps is not None and (steps <= 0).any():
         raise ValueError("diff_step must be positive")
@@ -134,39 +135,69 @@ def pose_nonlinear(
         raise TypeError("gauss_newton needs real input, but b, L or prior is complex")
     problems = [replace(problem, layout=layout) for problem in problems]
     columns = [problem.select([c]) for problem in problems for c in range(problem.count)]
-    doubtful = prior is None and norm(start) > FAR * math.sqrt(n)
-    posed = [
-        Nonlinear(column, model, change, start, fit, box, steps, doubtful) for column in columns
-    ]
+    posed = [Nonlinear(column, model, change, start, fit, box, steps) for column in columns]
     return posed, np.promote_types(columns[0].data.b.dtype, given.dtype)
 
 
 def with_rates(problem: Nonlinear, misfit: Poisson, c: int, width: int) -> Nonlinear:
     """The problem for column c of `width`, with the Poisson misfit."""
-    linear = with_counts(problem.linear, misfit, c, width, is_linear=False)
+    linear = with_counts(problem.linear, misfit, c, width, lit=True)
     problem = replace(problem, linear=linear)
     if math.isinf(problem.trial(problem.start, 0.0, problem.first_fit).objective):
         raise ValueError("forward(x0) plus the background must be positive: choose another x0")
     return problem
 
 
-def _read_transform(name: str | None, box: Box | None) -> tuple[Transform, Box | None]:
+def with_constraints(
+    problem: Nonlinear, equality: object, inequality: object, grid: Shape | None
+) -> Nonlinear:
+    """The problem with these, and with the nearest start that meets them."""
+    (linear,) = constrained([problem.linear], equality, inequality, grid)
+    if linear is problem.linear:
+        return problem
+    (given,) = constrained([problem.linear.relaxed()], equality, inequality, grid)
+    touched = np.zeros(len(problem.start), bool) | np.isfinite(given.shifted_box(0)).any(axis=0)
+    for rows in filter(None, (given.equality, given.inequality)):
+        touched |= abs(rows[0]).sum(axis=0) != 0
+    if (touched & problem.transform.changed).any():
+        raise ValueError(
+            "equality and inequality must leave out the unknowns that have a transform, in which "
+            "they would not be linear. Use bounds in place of the transform."
+        )
+    box = linear.box or Box(*np.full((2, len(touched)), [[-np.inf], [np.inf]]))
+    start = nearest_feasible(problem.start, box, linear.equality, linear.inequality)
+    if start is None or not np.isfinite(fit := problem.forward(problem.physical(start))).all():
+        raise ValueError("forward must be finite where x0 is moved to meet the constraints")
+    return replace(problem, linear=linear, start=start, first_fit=fit)
+
+
+def _read_transform(value: object, box: Box | None, n: int) -> tuple[Transform, Box | None]:
     """The transform, and the bounds that are left for u."""
-    checks.option("transform", name, (None, "log", "logit"))
-    if name == "logit":
-        if box is None or not np.isfinite(box).all() or (box.lower == box.upper).any():
-            raise ValueError("transform='logit' needs finite bounds, with lower below upper")
-        return Logit(box), None
-    if name is None or box is None:
-        return Transform() if name is None else Log(), box
-    if (box.upper <= 0).any():
+    names = np.ravel(np.array(value, object))
+    if len(names) not in (1, n):
+        raise ValueError(f"transform must be one name, or one for each of the {n} unknowns")
+    for name in names:
+        checks.option("transform", name, (None, "log", "logit"))
+    logs, logits = (np.broadcast_to(names == name, n) for name in ("log", "logit"))
+    lower, upper = np.array(box) if box else np.full((2, n), [[-np.inf], [np.inf]])
+    between = Box(lower[logits], upper[logits])
+    if not np.isfinite(between).all() or (between.lower == between.upper).any():
+        raise ValueError("transform='logit' needs finite bounds, with lower below upper")
+    if (upper[logs] <= 0).any():
         raise ValueError("bounds must allow positive values under transform='log'")
-    return Log(), Box(*(Log().inner(side.clip(0)) for side in box))
+    lower[logs], upper[logs] = (Log().inner(side[logs].clip(0)) for side in (lower, upper))
+    lower[logits], upper[logits] = -np.inf, np.inf
+    parts = [part for part in ((Log(), logs), (Logit(between), logits)) if part[1].any()]
+    whole = next((transform for transform, index in parts if index.all()), None)
+    return whole or (Mixed(parts) if parts else Transform()), box and Box(lower, upper)
 
 
-def _inner(name: str, x: Array, change: Transform, transform: str | None) -> Array:
+def _inner(name: str, x: Array, change: Transform) -> Array:
     u = change.inner(x)
     if not np.isfinite(u).all():
-        domain = "positive" if transform == "log" else "strictly between the bounds"
-        raise ValueError(f"{name} must be {domain} under transform={transform!r}")
+        bad = ~np.isfinite(u).reshape(-1, x.shape[-1]).all(axis=0)
+        kind = next(part for part, index in change.parts if (bad & index).any())
+        if isinstance(kind, Log):
+            raise ValueError(f"{name} must be positive under transform='log'")
+        raise ValueError(f"{name} must be strictly between the bounds under transform='logit'")
     return u

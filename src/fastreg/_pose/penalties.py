@@ -10,13 +10,15 @@ import scipy.sparse
 
 from fastreg import _checks as checks
 from fastreg._maps.composite import Channels, ScaledRows
-from fastreg._maps.differences import differences, hessian, on_grid
+from fastreg._maps.differences import differences, hessian, on_grid, without_ties
 from fastreg._maps.grid import GridGradient
 from fastreg._maps.intake import as_map
 from fastreg._maps.maps import Identity, Map
 from fastreg._maps.matrices import Dense, Sparse
+from fastreg._maps.mesh import Mesh
 from fastreg._maps.wavelets import Details
-from fastreg._problem.covariance import covariance_root, require_hermitian
+from fastreg._pose.shapes import Shape
+from fastreg._problem.covariance import inverse_root, require_hermitian
 from fastreg._problem.losses import proximal
 from fastreg._problem.losses.power import ABSOLUTE, Power
 from fastreg._problem.terms import Term
@@ -24,7 +26,7 @@ from fastreg._typing import DType
 from fastreg.operators import pair_difference
 from fastreg.penalties import Norm, Penalty, Proximal, Smoothness, Variation, Wavelet
 
-MOST_INVERTED = 3000  # unknowns of a covariance whose root may be inverted, which takes seconds
+MOST_INVERTED = 5000  # unknowns of a covariance whose root may be inverted, which takes seconds
 MOST_CHANNELS = 4  # an axis no longer than this holds colours or components, and not places
 SINGLE = np.dtype(np.float32)  # a type that widens no problem
 
@@ -55,14 +57,15 @@ def read_covariance(covariance: object, n: int) -> Map:
 
 
 def precision_root(covariance: Map) -> Map:
-    """L in place of a covariance, which bounds cannot work through."""
-    n = covariance.shape[0]
-    root = covariance_root(covariance.dense()) if n <= MOST_INVERTED else None
-    if root is None or root.shape[1] < n:
+    """L in place of a covariance, which only linear problems can work through."""
+    if covariance.row_span <= 1 and (variances := covariance.csr().diagonal().real).min() > 0:
+        return Sparse(scipy.sparse.diags_array(variances**-0.5, format="csr"))
+    if covariance.shape[0] > MOST_INVERTED:
         raise ValueError(
-            f"with bounds, prior_covariance must be invertible and n <= {MOST_INVERTED}; give L"
+            "with constraints, another misfit or a nonlinear model, a full prior_covariance may "
+            f"have {MOST_INVERTED} unknowns at most. Give a sparse root of its inverse as L."
         )
-    return Dense(np.linalg.inv(root))
+    return Dense(inverse_root("prior_covariance", covariance.dense()))
 
 
 def read_variation(
@@ -84,12 +87,33 @@ def read_variation(
         if math.prod(grid) != n or n < 2:
             raise ValueError(f"shape {grid} must hold the {n} unknowns, and at least two")
         return [replace(_variation(Variation(isotropic, None, spacing), grid, dtype), loss=loss)]  # type: ignore[arg-type]
-    matrix = pair_difference(checks.numeric("pairs", pairs), n)
-    lengths = checks.vector("spacing", spacing, matrix.shape[0], real=True)
-    if (lengths <= 0).any():
-        raise ValueError("spacing must be positive")
-    mesh = as_map("L", scipy.sparse.diags_array(1 / lengths) @ matrix).astype(dtype)
-    return [Term(mesh, loss, longest=float(lengths.max()))]
+    term = _on_mesh(Variation(spacing=spacing), read_mesh(pairs, n), dtype)  # type: ignore[arg-type]
+    return [replace(term, loss=loss)]
+
+
+def read_mesh(pairs: object, n: int) -> Mesh:
+    return Mesh(pair_difference(checks.numeric("pairs", pairs), n))
+
+
+def read_cells(shape: Shape | None, pairs: object, n: int, is_stated: bool) -> Shape | Mesh | None:
+    """Where the unknowns lie. Pairs overrule a shape that the caller has not stated."""
+    if pairs is not None and is_stated:
+        raise ValueError("give either shape, for a grid, or pairs, for a mesh")
+    return shape if pairs is None else read_mesh(pairs, n)
+
+
+def _on_mesh(penalty: Smoothness | Variation, mesh: Mesh, dtype: DType) -> Term:
+    if penalty.axes is not None:
+        raise ValueError("a penalty cannot have axes beside pairs, since a mesh has none")
+    lengths = checks.vector("spacing", penalty.spacing, mesh.D.shape[0], real=True).astype(float)
+    if lengths.min() < 0 or not lengths.any():
+        raise ValueError("spacing must be positive, or zero between cells that are to be equal")
+    lengths = without_ties(lengths)
+    K = as_map("L", mesh.derivative(penalty.order, lengths)).astype(dtype)
+    if isinstance(penalty, Smoothness):
+        return Term(K) if penalty.order else Term(Identity(mesh.n, SINGLE))
+    longest = float(lengths.max()) if penalty.order == 1 else None
+    return Term(K, ABSOLUTE, longest=longest, ignores_level=True)
 
 
 def _variation(penalty: Variation, grid: tuple[int, ...], dtype: DType) -> Term:
@@ -113,7 +137,7 @@ def _variation(penalty: Variation, grid: tuple[int, ...], dtype: DType) -> Term:
         return Term(K, ABSOLUTE, components=components, ignores_level=True)
     for place, step in enumerate(steps):
         if not isinstance(step, float):
-            np.moveaxis(scales[place], place, -1)[..., :-1] = 1 / step
+            np.moveaxis(scales[place], place, -1)[..., :-1] = 1 / without_ties(step)
     if (scales != 1).any():
         K = ScaledRows(K, np.tile(scales.ravel(), channels))
     longest = float(max(np.max(step, initial=0) for step in steps))
@@ -136,9 +160,13 @@ def _wavelet(penalty: Wavelet, grid: tuple[int, ...], dtype: DType) -> Term:
     return Term(Details(grid, axes, penalty.name, int(levels), dtype), ABSOLUTE, ignores_level=True)
 
 
-def read_term(penalty: Penalty, grid: tuple[int, ...], dtype: DType) -> Term:
+def read_term(penalty: Penalty, cells: Shape | Mesh, dtype: DType) -> Term:
     """The term with a weight of one."""
-    n = math.prod(grid)
+    if isinstance(cells, Mesh) and isinstance(penalty, Smoothness | Variation):
+        return _on_mesh(penalty, cells, dtype)
+    if isinstance(cells, Mesh) and isinstance(penalty, Wavelet):
+        raise ValueError("a Wavelet needs the shape of a grid, and not pairs")
+    n = math.prod(grid := (cells.n,) if isinstance(cells, Mesh) else cells)
     if isinstance(penalty, Variation):
         return _variation(penalty, grid, dtype)
     if isinstance(penalty, Wavelet):
@@ -180,12 +208,24 @@ def read_penalty(penalty: object) -> tuple[Penalty, ...] | None:
     return terms
 
 
-def candidates(grid: tuple[int, ...] | None, denoising: bool) -> tuple[Penalty, ...]:
+def beside_covariance(
+    given: tuple[Penalty, ...] | None, covariance: object, cell_weights: object
+) -> tuple[Penalty, ...] | None:
+    """The terms. A covariance takes the place of the plain norm."""
+    if covariance is None:
+        return given
+    if given is not None or cell_weights is not None:
+        raise ValueError("give prior_covariance or else a penalty and cell_weights, not both")
+    return (Norm(),)
+
+
+def candidates(cells: Shape | Mesh | None, denoising: bool) -> tuple[Penalty, ...]:
     """The penalties among which "auto" chooses."""
-    if grid is None or max(grid) <= MOST_CHANNELS:
-        return Norm(), Norm(q=1)
-    long = _long_axes(grid)
-    axes = None if len(long) == len(grid) else long
-    orders = (1, 2, 3) if len(long) == 1 else (1, 2)  # on a picture, third ones take too many steps
+    axes, is_line = None, False
+    if not isinstance(cells, Mesh):
+        if not (long := _long_axes(cells or ())):
+            return Norm(), Norm(q=1)
+        axes, is_line = None if len(long) == len(cells or ()) else long, len(long) == 1
+    orders = (1, 2, 3) if is_line else (1, 2)  # on a picture, third ones take too many steps
     spatial: tuple[Penalty, ...] = *(Smoothness(k, axes) for k in orders), Variation(axes=axes)
     return spatial if denoising else (Norm(), *spatial, Norm(q=1))

@@ -14,21 +14,30 @@ from fastreg._maps.algebra import is_combined, side_shape
 from fastreg._maps.foreign import Foreign
 from fastreg._maps.intake import Prepared, as_map, as_matrix
 from fastreg._maps.maps import Map, Tally
+from fastreg._maps.mesh import Mesh
 from fastreg._maps.pairs import as_pairs, paired
 from fastreg._maps.rows import SplitMatrix, rows_of
 from fastreg._plan.limits import obstacle
 from fastreg._pose.data import NO_SHAPES, read_data
-from fastreg._pose.penalties import precision_root, read_covariance, read_matrix
-from fastreg._pose.shapes import Shapes, flattened_noise, is_picture, warn_of_other_grid
+from fastreg._pose.penalties import (
+    candidates,
+    precision_root,
+    read_covariance,
+    read_matrix,
+    read_term,
+)
+from fastreg._pose.shapes import Shape, Shapes, flattened_noise, is_picture, warn_of_other_grid
 from fastreg._pose.weighting import groups
 from fastreg._problem.box import Box
 from fastreg._problem.losses.base import Loss
+from fastreg._problem.losses.pinball import Pinball
 from fastreg._problem.losses.power import SQUARES, Power
 from fastreg._problem.model import Model
 from fastreg._problem.problem import Data, Problem
 from fastreg._problem.terms import Term
 from fastreg._typing import DType
 from fastreg._warnings import warn
+from fastreg.penalties import Norm, Penalty, Smoothness
 
 
 def shape_of(A: object) -> tuple[int, int]:
@@ -92,13 +101,15 @@ def pose(
     samples_x: bool = False,
     tally: Tally | None = None,
     together: bool = False,
+    nuisance: Map | None = None,
 ) -> list[Problem]:
     """Check a solver's input. Columns of b share a `Problem` unless their weights differ.
 
     A column with no data is in none. The penalty is `loss` of L x, or the `terms` for n unknowns.
-    `constrained` says that equalities will follow, and `are_counts` a Poisson misfit. A complex
+    `constrained` says that equalities or such follow, and `are_counts` a Poisson misfit. A complex
     problem becomes a real one unless it is linear over the complex numbers. If `together`, columns
     with weights of their own share a problem too, which the caller must take `apart` for a route.
+    A `nuisance` only has its say in the type.
     """
     rows = rows_of(A)
     given = as_matrix("A", A.local if isinstance(A, SplitMatrix) else A, empty=rows.split)
@@ -126,7 +137,7 @@ def pose(
     has_adjoint = needs_adjoint or all(part.entries is not None for part in maps)
 
     # A and b set the precision. The rest can make the problem complex, but not wider.
-    for other in (*maps, covariance, data.prior, data.x0):
+    for other in (*maps, covariance, nuisance, data.prior, data.x0):
         if other is not None and other.dtype.kind == "c":
             dtype = np.promote_types(dtype, np.complex64)
     real_linear = any(isinstance(part, Foreign) and part.real_linear for part in maps)
@@ -135,11 +146,13 @@ def pose(
         dtypes, *found = zip(*rows.gather((dtype, real_linear, real)))
         dtype, (real_linear, real) = np.result_type(*dtypes), map(any, found)
     sides = checks.box(bounds, n)
+    if dtype.kind == "c" and isinstance(misfit, Pinball):
+        raise TypeError("misfit=Quantile needs real data, but A, b, L or prior is complex")
     if dtype.kind == "c" and sides and not real:
         raise TypeError(
             "bounds need a real x, but A, b, L or prior is complex: use invert(real=True)"
         )
-    if sides and covariance is not None:
+    if covariance is not None and (sides or constrained or not misfit.is_squares):
         parts, covariance = [Term(precision_root(covariance))], None
     if isinstance(given, Prepared):
         linear = given.map_for(dtype).counted(tally)
@@ -163,6 +176,35 @@ def pose(
         problem = Problem(model, part, dtype, penalty, misfit, covariance, box, layout, grid)
         problems += [problem] if together else problem.apart()
     return problems
+
+
+def on_cells(problem: Problem, cells: Shape | Mesh | None, x_shape: Shape | None) -> Problem:
+    """The problem that knows its mesh, and whose x has this shape."""
+    mesh, layout = cells if isinstance(cells, Mesh) else None, problem.layout
+    grid = None if mesh else problem.grid
+    return replace(problem, mesh=mesh, grid=grid, layout=layout._replace(x_shape=x_shape))
+
+
+def pilot_terms(
+    problem: Problem, penalties: tuple[Penalty, ...], cells: Shape | Mesh | None
+) -> tuple[Term, ...]:
+    """Squares that show the noise: those of the caller's own maps, or else the usual ones.
+
+    An automatic answer can then be repeated by naming its penalty.
+    """
+    usual = candidates(cells, problem.model.samples_x)
+    is_own = any(
+        not term.K.is_identity
+        if isinstance(each, Norm)
+        else np.iterable(getattr(each, "spacing", 1))
+        for each, term in zip(penalties, problem.terms)
+    )
+    if is_own or cells is None or not isinstance(usual[1], Smoothness) or problem.covariance:
+        return tuple(Term(term.K) for term in (problem.terms if is_own else problem.terms[:1]))
+    term = read_term(usual[1], cells, problem.dtype)
+    if problem.layout.paired_x:
+        term = paired_term(term, False)
+    return (term.astype(problem.model.dtype),)
 
 
 def pose_again(

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from fastreg import _checks as checks
@@ -18,13 +17,11 @@ from fastreg._maps.matrices import Dense
 from fastreg._maps.pairs import as_pairs
 from fastreg._maps.rows import Rows
 from fastreg._pose.shapes import shape_of_array
-from fastreg._problem.covariance import correlation_eigen, require_hermitian
+from fastreg._problem.covariance import inverse_root
 from fastreg._problem.model import white_noise
 from fastreg._problem.problem import Data
 from fastreg._warnings import warn
 
-DEPENDENT = 1e-11  # of a datum's variance: if the others leave less, it is theirs but for rounding
-EXACT_WEIGHT = 1e6  # times that of the noisiest combination, which holds exact data to rounding
 NO_MATRIX = "with a RowBlock, sigma and weights must be scalars, vectors or shaped like b"
 
 
@@ -104,18 +101,9 @@ def _whitening(sigma: object, mask: Array | None, m: int) -> Weighting:
     if matrix.nnz == m and ((variances := matrix.diagonal().real) > 0).all():
         return weighting("sigma", np.sqrt(variances), mask, m)
     kept = np.arange(m) if mask is None else np.flatnonzero(~mask)
-    covariance = given.dense()[np.ix_(kept, kept)]
-    require_hermitian("sigma", covariance)
-    whitening = np.zeros((len(kept), m), np.result_type(covariance, float))
-    try:
-        factor = scipy.linalg.cholesky(covariance.astype(whitening.dtype), lower=True)
-        if (abs(factor.diagonal()) ** 2 < DEPENDENT * abs(covariance.diagonal())).any():
-            raise np.linalg.LinAlgError
-        whitening[:, kept] = scipy.linalg.solve_triangular(factor, np.eye(len(kept)), lower=True)
-    except np.linalg.LinAlgError:
-        deviations, values, vectors = correlation_eigen("sigma", covariance)  # no variance is exact
-        roots = np.sqrt(np.maximum(values, values[-1] / EXACT_WEIGHT**2))
-        whitening[:, kept] = (vectors / roots).conj().T / deviations
+    root = inverse_root("sigma", given.dense()[np.ix_(kept, kept)])
+    whitening = np.zeros((len(kept), m), root.dtype)
+    whitening[:, kept] = root
     return Weighting(None, Dense(whitening), len(kept))
 
 

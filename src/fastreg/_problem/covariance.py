@@ -10,6 +10,8 @@ from fastreg._checks import Array
 
 # A covariance that was computed in double precision can be indefinite by about this much.
 INDEFINITE = 1e-10
+DEPENDENT = 1e-11  # of an entry's variance: if the others leave less, it is theirs but for rounding
+EXACT_WEIGHT = 1e6  # times that of the widest combination, which holds an exact one to rounding
 
 
 def covariance_root(covariance: Array) -> Array:
@@ -22,6 +24,22 @@ def covariance_root(covariance: Array) -> Array:
         deviations, values, vectors = correlation_eigen("prior_covariance", covariance)
     seen = covariance.diagonal() != 0
     return (deviations * seen)[:, None] * vectors[:, values > 0] * np.sqrt(values[values > 0])
+
+
+def inverse_root(name: str, covariance: Array) -> Array:
+    """W with W C W^H = I. Combinations that have no variance get a great weight."""
+    require_hermitian(name, covariance)
+    try:
+        wide = covariance.astype(np.result_type(covariance, float))
+        factor = scipy.linalg.cholesky(wide, lower=True)
+        if (abs(factor.diagonal()) ** 2 < DEPENDENT * abs(covariance.diagonal())).any():
+            raise np.linalg.LinAlgError
+        root = scipy.linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
+    except np.linalg.LinAlgError:
+        deviations, values, vectors = correlation_eigen(name, covariance)
+        roots = np.sqrt(np.maximum(values, values[-1] / EXACT_WEIGHT**2))
+        root = (vectors / roots).conj().T / deviations
+    return np.ascontiguousarray(root, wide.dtype)
 
 
 def correlation_eigen(name: str, matrix: Array) -> tuple[Array, Array, Array]:

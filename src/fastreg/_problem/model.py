@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastreg._checks import Array, plain
+from fastreg._maps.composite import ScaledRows
 from fastreg._maps.maps import BLOCK, Counted, Map, Product, Stack, Tally, Zero
 from fastreg._maps.matrices import NumpyDense, assembled
 from fastreg._maps.rows import Rows, dot, norm, power_of_two
+from fastreg._problem.nuisance import Nuisance
 from fastreg._typing import DType
 
 SIZE_PROBES = 3  # random vectors that give the norms of rows or columns to a factor of about two
@@ -34,7 +36,8 @@ class RowSizes(NamedTuple):
 class Model:
     """W A is the map `A` = W `bare` `lift`, with its rows scaled by `gain`.
 
-    `m` data carry weight. With a `lift`, the unknowns are z in x - prior = lift z.
+    `m` data carry weight. With a `lift`, the unknowns are z in x - prior = lift z. Where W is a
+    `Nuisance`, it holds the weights, the gain is one or zero, and m is less by what that fits.
     """
 
     bare: Map
@@ -53,6 +56,29 @@ class Model:
     def A(self) -> Map:
         lifted = self.bare if self.lift is None else Product(self.bare, self.lift)
         return lifted if self.W is None else Product(self.W, lifted)
+
+    @property
+    def nuisance(self) -> Nuisance | None:
+        return self.W if isinstance(self.W, Nuisance) else None
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the caller's weights are a matrix, so that a row is no longer one datum."""
+        return self.W is not None and (self.nuisance is None or self.nuisance.factors is None)
+
+    @property
+    def factors(self) -> Array | float:
+        """Otherwise, the weight of each."""
+        if self.nuisance is not None and self.nuisance.factors is not None:
+            return self.nuisance.factors
+        return 1.0 if self.gain is None else self.gain[0]
+
+    def scaled(self, factors: Array) -> Model:
+        """With the weighted rows multiplied by these, which are positive where they count."""
+        if self.W is None:
+            return replace(self, gain=factors[None] * (1 if self.gain is None else self.gain))
+        W = ScaledRows(self.W, factors) if self.nuisance is None else self.nuisance.scaled(factors)
+        return replace(self, W=W)
 
     @functools.cached_property
     def mixes(self) -> bool:
@@ -97,7 +123,9 @@ class Model:
         bare = assembled(self.bare, copy=copy, by_rows=self.has_adjoint and not self.wrong_adjoint)
         if self.bare.entries is not None:  # the products with an operator's copy are not its own
             bare = bare.counted(self.tally)
-        W = self.W and assembled(self.W, copy=copy)
+        W = self.W and (
+            self.W.astype(bare.dtype) if self.nuisance else assembled(self.W, copy=copy)
+        )
         return replace(self, bare=bare, W=W, has_adjoint=True, is_assembled=True, wrong_adjoint="")
 
     def on_numpy(self) -> Model:
@@ -111,6 +139,10 @@ class Model:
         if self.W is not None:
             return self.W.forward(data)
         return data if self.gain is None else (data * self.gain).astype(data.dtype, copy=False)
+
+    def projected(self, data: Array) -> Array:
+        """Weighted vectors over the data, less what a nuisance fits of them."""
+        return data if self.nuisance is None else self.nuisance.projected(data)
 
     def forward(self, x: Array) -> Array:
         return self.A.forward(x, self.gain)
@@ -131,6 +163,8 @@ class Model:
         matrix = self.bare.dense()
         if self.lift is not None:
             matrix = matrix @ self.lift.dense()
+        if self.nuisance is not None:
+            return np.ascontiguousarray(self.nuisance.forward(matrix.T).T)
         if self.W is not None:
             return self.W.dense() @ matrix
         return matrix if self.gain is None else matrix * self.gain.T
@@ -147,10 +181,13 @@ class Model:
         return np.hstack([top, bottom]) if self.rows.first else np.array(top, order="C")
 
     def random_signs(self, count: int, rng: np.random.Generator) -> Array:
-        """Vectors of +-1 on the data that carry weight, however the rows are split."""
+        """Vectors of +-1 on the data that carry weight, however the rows are split.
+
+        What a nuisance would fit is taken off.
+        """
         signs = np.subtract(self.random_rows(count, rng), 0.5)
         signs = np.copysign(1.0, signs, out=signs).astype(self.dtype, copy=False)
-        return signs if self.gain is None else signs * (self.gain != 0)
+        return self.projected(signs if self.gain is None else signs * (self.gain != 0))
 
     def random_rows(self, count: int, rng: np.random.Generator) -> Array:
         """Uniform random vectors over the data."""

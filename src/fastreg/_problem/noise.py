@@ -27,6 +27,13 @@ class Noise(NamedTuple):
     most: float = math.inf
 
 
+class Groups(NamedTuple):
+    """Data sets that each have their own noise level. Each datum has the number of its label."""
+
+    labels: tuple[object, ...]
+    numbers: Array
+
+
 def noise_scale(rows: Rows, residuals: Array, robust: bool, fitted: int = 0) -> float:
     """The standard deviation of residuals; if `robust`, of those that are no outliers.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -15,6 +16,8 @@ from fastreg._maps.rows import norm
 from fastreg._problem.box import Box
 from fastreg._problem.problem import Problem
 from fastreg._typing import MatrixLike
+
+FAR = 1  # a start whose entries are typically larger, as a logarithm's are, is far from zero
 
 
 class Transform:
@@ -29,6 +32,16 @@ class Transform:
     def slope(self, u: Array) -> Array | None:
         """dx / du, or None if that is one."""
         return None
+
+    @property
+    def parts(self) -> Sequence[tuple[Transform, Array | bool]]:
+        """Those that change x, each with the unknowns that it is for."""
+        return [] if type(self) is Transform else [(self, True)]
+
+    @property
+    def changed(self) -> Array | np.bool_:
+        """Where u is not x, and so has no unit."""
+        return np.any([index for _, index in self.parts], axis=0)
 
 
 class Log(Transform):
@@ -64,6 +77,29 @@ class Logit(Transform):
         return (self.box.upper - self.box.lower) * scipy.special.expit(u) * scipy.special.expit(-u)
 
 
+class Mixed(Transform):
+    """Different ones for different unknowns."""
+
+    parts: Sequence[tuple[Transform, Array]] = ()
+
+    def __init__(self, parts: Sequence[tuple[Transform, Array]]) -> None:
+        self.parts = parts
+
+    def _each(self, name: str, values: Array, rest: Array) -> Array:
+        for transform, index in self.parts:
+            rest[..., index] = getattr(transform, name)(values[..., index])
+        return rest
+
+    def physical(self, u: Array) -> Array:
+        return self._each("physical", u, u.astype(float))
+
+    def inner(self, x: Array) -> Array:
+        return self._each("inner", x, x.astype(float))
+
+    def slope(self, u: Array) -> Array:
+        return self._each("slope", u, np.ones(len(u)))
+
+
 class ForwardModel(Protocol):
     """A user's functions of the physical x, in double precision. `epsilon` is their output's."""
 
@@ -93,7 +129,12 @@ class Nonlinear:
     first_fit: Array
     physical_box: Box | None
     diff_step: Array | None
-    far_from_prior: bool  # whether the penalty is centred on zero by default, far from the start
+
+    @property
+    def far_from_prior(self) -> bool:
+        """Whether the penalty is centred on zero by default, far from the start."""
+        start = self.start * self.linear.penalized
+        return self.linear.data.prior is None and norm(start) > FAR * math.sqrt(len(start))
 
     def physical(self, u: Array) -> Array:
         x = self.transform.physical(u)

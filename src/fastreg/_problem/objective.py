@@ -12,9 +12,13 @@ import numpy as np
 import scipy.sparse
 
 from fastreg._checks import Array, plain
+from fastreg._maps.matrices import Sparse
+from fastreg._maps.padded import extended
 from fastreg._maps.rows import dot, power_of_two
 from fastreg._problem.box import Box
 from fastreg._problem.equality import Equality
+from fastreg._problem.inequality import Inequality, nearest_feasible
+from fastreg._problem.losses.barrier import AtMost
 from fastreg._problem.losses.base import FIRST_MISFIT, Loss
 from fastreg._problem.losses.proximal import Proximal
 from fastreg._problem.model import SIZE_PROBES, Model, white_noise
@@ -36,6 +40,8 @@ class Objective:
     """misfit(W A v - rhs) + sum of weight * term(v) over the v in `box` that meet `equality`.
 
     The problem's unknown is x_unit * (v + origin), and its residual is b_unit times the one here.
+    An `inequality` is also the last of the terms. Where a nuisance needs unknowns of its own, they
+    are the last of v, and `problem` is the `given` one augmented by them.
     """
 
     problem: Problem
@@ -51,9 +57,26 @@ class Objective:
     # added to the objective wherever a gap is taken relative to that.
     negligible: float
     equality: Equality | None
+    inequality: Inequality | None
+    given: Problem
+    w_unit: float = 1.0  # the weighted data that one of those unknowns stands for
 
     @classmethod
-    def of(cls, problem: Problem) -> Objective:
+    def of(cls, given: Problem) -> Objective:
+        problem, model, w_unit = given, given.model, 1.0
+        if model.nuisance is not None and not given.misfit.is_squares:
+            # As the typical singular value of A, so that steps move x and w alike.
+            w_unit = power_of_two(model.row_sizes.total / math.sqrt(min(model.m, model.n)))
+            problem = given.augmented(w_unit)
+        objective = replace(cls._in_units(problem), given=given, w_unit=w_unit)
+        if (inequality := objective.inequality) is None:
+            return objective
+        size = float(abs(objective.steepest).mean() or abs(inequality.h).mean()) or 1.0
+        limits = Term(Sparse(inequality.G), AtMost(inequality.h[None], size))
+        return replace(objective, terms=(*objective.terms, limits))
+
+    @classmethod
+    def _in_units(cls, problem: Problem) -> Objective:
         model, (rhs,), box = problem.model, problem.rhs, problem.shifted_box(0)
         b_unit = x_unit = power_of_two(model.rows.norm(rhs))
         rhs = rhs / b_unit
@@ -70,15 +93,14 @@ class Objective:
             b_unit, x_unit = b_unit * shrink, x_unit * shrink
         terms = tuple(replace(term, loss=term.loss.in_units(x_unit)) for term in problem.terms)
         box = Box.of(box.lower / x_unit - origin, box.upper / x_unit - origin)
-        equality = problem.equality and problem.equality.shifted(
-            problem.prior(0) + origin * x_unit, x_unit
-        )
+        shift = problem.prior(0) + origin * x_unit, x_unit
+        equality = problem.equality and problem.equality.shifted(*shift)
+        inequality = problem.inequality and problem.inequality.shifted(*shift)
         misfit, detail = problem.misfit.in_units(b_unit), abs(rest * (before / b_unit))
         detail = problem.model.equilibrated(detail) * math.sqrt(sys.float_info.epsilon)
         negligible = model.rows.add(misfit.value(problem.grouped(detail)))
-        return cls(
-            problem, model, rhs, misfit, terms, box, b_unit, x_unit, origin, negligible, equality
-        )
+        parts = model, rhs, misfit, terms, box, b_unit, x_unit, origin, negligible
+        return cls(problem, *parts, equality, inequality, problem)
 
     def without(self, rows: Array) -> Objective:
         """The same with these data left out."""
@@ -86,17 +108,28 @@ class Objective:
         model, misfit = replace(self.model, gain=gain), self.misfit.without(rows)
         return replace(self, model=model, rhs=self.rhs * ~rows, misfit=misfit)
 
-    def scaled(self, z: Array) -> Array:
+    @property
+    def extra(self) -> int:
+        """The number of the nuisance's unknowns."""
+        return self.model.n - self.given.model.n
+
+    def scaled(self, z: Array, w: Array | None = None) -> Array:
+        if self.extra:
+            z = extended(z, self.extra) if w is None else np.append(z, w / self.w_unit)
         return z.astype(float) / self.x_unit - self.origin
 
     def unscaled(self, v: Array) -> Array:
-        return (v.astype(float) + self.origin) * self.x_unit
+        return (v[: self.given.model.n].astype(float) + self.origin) * self.x_unit
+
+    def nuisance(self, v: Array) -> Array | None:
+        """The w that goes with that."""
+        w = (v[self.given.model.n :].astype(float) + self.origin) * self.x_unit * self.w_unit
+        return w if self.extra else None
 
     def weights(self, lam: float) -> list[float]:
         """The weight of each term's loss here, for the caller's lam."""
-        if not lam:
-            return [0.0] * len(self.terms)
-        return [self._weight(term, lam) for term in self.terms]
+        weights = [self._weight(term, lam) if lam else 0.0 for term in self.problem.terms]
+        return weights + [1.0] * (self.inequality is not None)
 
     def _weight(self, term: Term, lam: float) -> float:
         """Powers of two are kept apart, so that nothing overflows and units add no rounding."""
@@ -206,10 +239,11 @@ class Objective:
 
     def feasible(self, v: Array) -> Array:
         """The nearest point that meets the constraints, as far as rounding lets one be found."""
-        if self.equality is None:
-            return self.box.clip(v)
-        nearest = self.equality.project(v.astype(float), self.box, self.offset)
+        nearest = self.nearest(v)
         return self.box.clip(v) if nearest is None else nearest
+
+    def nearest(self, v: Array) -> Array | None:
+        return nearest_feasible(v, self.box, self.equality, self.inequality, self.offset)
 
     @property
     def offset(self) -> float:
@@ -218,11 +252,14 @@ class Objective:
 
     @property
     def first_guess(self) -> Array:
-        """The least-squares solution along the gradient at zero."""
-        return self.feasible(self._first_guess.astype(float))
+        """A start. The methods need none that meets the inequalities."""
+        guess = self.steepest.astype(float)
+        nearest = nearest_feasible(guess, self.box, self.equality, None, self.offset)
+        return self.box.clip(guess) if nearest is None else nearest
 
     @functools.cached_property
-    def _first_guess(self) -> Array:
+    def steepest(self) -> Array:
+        """The least-squares solution along the gradient at zero."""
         direction = self.adjoint(self.rhs).astype(float)
         direction /= abs(direction).max() or 1
         image, rows = self.forward(direction), self.model.rows

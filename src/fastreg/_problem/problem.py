@@ -13,10 +13,14 @@ import numpy as np
 from fastreg._checks import Array, plain
 from fastreg._maps.maps import Map
 from fastreg._maps.matrices import Dense, assembled, columns
+from fastreg._maps.mesh import Mesh
+from fastreg._maps.padded import beside, extended, padded
+from fastreg._maps.pairs import unpaired
 from fastreg._maps.rows import norm, norms
 from fastreg._problem.box import Box
 from fastreg._problem.covariance import covariance_root
 from fastreg._problem.equality import Equality
+from fastreg._problem.inequality import Inequality
 from fastreg._problem.layout import Layout
 from fastreg._problem.losses.base import Loss
 from fastreg._problem.losses.power import SQUARES
@@ -70,6 +74,8 @@ class Problem:
     precision: float | None = None  # of the entries of A, where that is worse than their type's
     equality: Equality | None = None
     common_null: bool = False  # whether to believe a null space that A and L seem to share
+    inequality: Inequality | None = None
+    mesh: Mesh | None = None  # of the unknowns, in place of a grid
 
     @property
     def count(self) -> int:
@@ -106,9 +112,14 @@ class Problem:
         return all(loss.is_squares for loss in self.losses)
 
     @property
+    def is_tied(self) -> bool:
+        """Whether it has constraints that join several unknowns."""
+        return self.equality is not None or self.inequality is not None
+
+    @property
     def is_linear(self) -> bool:
         """Whether x is a linear function of the data."""
-        return self.box is None and self.equality is None and self.is_quadratic
+        return self.box is None and not self.is_tied and self.is_quadratic
 
     def grouped(self, values: Array) -> Array:
         """A vector over the data as the misfit takes it."""
@@ -116,7 +127,11 @@ class Problem:
 
     def relaxed(self) -> Problem:
         """The problem without its constraints."""
-        return replace(self, box=None, equality=None)
+        return replace(self, box=None, equality=None, inequality=None)
+
+    def untied(self) -> Problem:
+        """The problem with no constraints but its bounds."""
+        return replace(self, equality=None, inequality=None)
 
     @functools.cached_property
     def penalty(self) -> Map:
@@ -133,11 +148,11 @@ class Problem:
         """W (b - A prior)."""
         model, data = self.model, self.data
         if data.moved is not None:
-            return plain(data.moved, model.dtype)
+            return model.projected(plain(data.moved, model.dtype))
         rhs = plain(data.b, model.dtype)
         if data.prior is not None:
             rhs = rhs - model.bare.forward(data.prior)
-        return rhs if data.weighted else model.weigh(rhs)
+        return model.projected(rhs) if data.weighted else model.weigh(rhs)
 
     @property
     def start(self) -> Array | None:
@@ -178,6 +193,15 @@ class Problem:
             return Box(np.full(self.model.n, -np.inf), np.full(self.model.n, np.inf))
         return Box(self.box.lower - self.prior(c), self.box.upper - self.prior(c))
 
+    def centred(self, c: int) -> Problem:
+        """The problem with its constraints stated for x - prior. Its data are as they were."""
+        return replace(
+            self,
+            box=self.box and self.shifted_box(c),
+            equality=self.equality and self.equality.shifted(self.prior(c)),
+            inequality=self.inequality and self.inequality.shifted(self.prior(c)),
+        )
+
     def lifted(self, z: Array) -> Array:
         """x - prior from the methods' unknown."""
         return z if self.model.lift is None else self.model.lift.forward(z[None])[0]
@@ -198,12 +222,20 @@ class Problem:
             x = np.select([z <= lower, z >= upper], self.box, self.box.clip(x))
         return x.astype(self.dtype, copy=False)
 
+    def nuisance_of(self, x: Array, rows: Sequence[int] | slice, w: Array | None = None) -> Array:
+        """The c that go with these x of some problems, one a row, as the caller gets them."""
+        assert self.model.nuisance is not None
+        misses = self.data.b[rows] - self.model.bare.forward(x)
+        c = self.model.nuisance.coefficients(misses, 0.0 if w is None else w).astype(self.dtype)
+        return unpaired(c) if self.layout.paired_x else c
+
     def lengths(self, block: Array) -> Array:
         """The norms of some x, without the unknowns that L leaves out: those have other units."""
-        return norms(block * self._penalized)
+        return norms(block * self.penalized)
 
     @functools.cached_property
-    def _penalized(self) -> Array | bool:
+    def penalized(self) -> Array | bool:
+        """Which unknowns L has a part in."""
         L = self.L
         return L is None or L.adjoint(white_noise(1, L.shape[0]).astype(L.dtype))[0] != 0
 
@@ -273,6 +305,41 @@ class Problem:
     def moved_by(self, shifts: Array) -> Problem:
         """The problem with these added to its weighted data."""
         return replace(self, data=self.data._replace(moved=self.rhs + shifts))
+
+    def scaled(self, factors: Array) -> Problem:
+        """The problem with its weighted rows multiplied by these. It has no stated noise."""
+        data = self.data._replace(noise_norm=None)
+        if data.weighted:
+            data = data._replace(b=data.b * factors)
+        if data.moved is not None:
+            data = data._replace(moved=data.moved * factors)
+        return replace(self, model=self.model.scaled(factors), data=data)
+
+    def with_unit_noise(self) -> Problem:
+        """The problem that states a weighted noise of size one."""
+        noise_norm = np.full(self.count, math.sqrt(self.model.m / (1 + self.layout.paired_b)))
+        return replace(self, data=self.data._replace(noise_norm=noise_norm))
+
+    def augmented(self, size: float) -> Problem:
+        """The problem in x and w / size, where Q w is what a nuisance adds to the residual."""
+        model, data, nuisance = self.model, self.data, self.model.nuisance
+        assert nuisance is not None
+        A, k = Dense(model.dense()) if model.is_assembled else model.A, nuisance.rank
+        bare = beside(A, nuisance.Q, size)
+        model = replace(model, bare=bare, W=None, m=model.m + k, samples_x=False)
+        prior, x0 = (part if part is None else extended(part, k) for part in (data.prior, data.x0))
+        sides = (np.append(side, [end] * k) for side, end in zip(self.box or (), (-np.inf, np.inf)))
+        ties, limits = self.equality, self.inequality
+        return replace(
+            self,
+            model=model,
+            data=data._replace(prior=prior, x0=x0, moved=self.rhs),
+            terms=tuple(replace(term, K=padded(term.K, k)) for term in self.terms),
+            box=self.box and Box(*sides),
+            equality=ties and ties._replace(C=extended(ties.C, k)),
+            inequality=limits and limits._replace(G=extended(limits.G, k)),
+            grid=None,
+        )
 
     def without(self, rows: Array) -> Problem:
         """The one problem with these data left out."""

@@ -14,6 +14,7 @@ from fastreg._checks import Array, plain
 from fastreg._maps.composite import ScaledRows
 from fastreg._maps.maps import Identity, Map, Stack
 from fastreg._maps.matrices import Sparse
+from fastreg._maps.padded import Padded
 from fastreg._problem.losses.base import Loss
 from fastreg._problem.losses.power import SQUARES
 from fastreg._typing import DType
@@ -44,7 +45,7 @@ class Term:
     @functools.cached_property
     def is_diagonal(self) -> bool:
         """Whether K only scales each unknown, by a factor that is not zero."""
-        K = self.K
+        K = self.K.base if isinstance(self.K, Padded) else self.K
         if K.is_identity or K.shape[0] != K.shape[1]:
             return K.is_identity
         if K.is_array:

@@ -42,7 +42,7 @@ def _solve(ranks: Ranks, solver: Callable[..., Any], arguments: dict[str, Any]) 
         if _differs(ranks, answer.x):  # unlike priors, say, can take the same steps to other ends
             raise RuntimeError(PARTED)
         return answer
-    for name in ("lam", "L", "prior", "x0", "bounds", "equality"):  # a leader reads only its own
+    for name in ("lam", "L", "prior", "x0", "bounds", "equality", "inequality"):  # as a leader's
         if _differs(ranks, arguments.get(name)):
             raise ValueError(f"{name} must be the same on every rank")
     team = Team(ranks, arguments["A"], arguments)

@@ -71,6 +71,9 @@ class Choice:
         From ``"auto"`` on a linear problem, how many numbers the data determine at this lam.
     prediction_error : float or None
         From cross-validation, the root mean square of its capped errors on left-out data.
+    sigmas : dict or None
+        From `groups`, the noise level of each label, or its factor on the given `sigma`. The data
+        were divided by these, so `sigma` above is then about one.
     penalties : tuple of Candidate
         From ``penalty="auto"`` or ``weight="auto"``, all that were compared, the chosen one first.
     status, message
@@ -94,6 +97,7 @@ class Choice:
     penalties: tuple[Candidate, ...] = ()
     status: Status = Status.CONVERGED
     message: str = ""
+    sigmas: dict[Any, float] | None = None
 
 
 def _on_whole(operation: Callable[..., Any]) -> Callable[..., Any]:

@@ -104,6 +104,8 @@ class Result:
     draws : ndarray or None
         From ``draws=k``, plausible values of x, of shape ``(k, *x.shape)``. `interval` turns them
         into error bars.
+    nuisance : ndarray or None
+        From ``nuisance=B``, the c of ``A x + B c``, with a column for each column of b.
     """
 
     x: Array
@@ -126,6 +128,7 @@ class Result:
     penalty: tuple[Penalty, ...] | tuple[tuple[Penalty, ...], ...] | None = None
     misfit: Misfit | tuple[Misfit, ...] | None = None
     draws: Array | None = None
+    nuisance: Array | None = None
 
     @property
     def converged(self) -> bool:
@@ -199,6 +202,8 @@ class Result:
         lines = {
             "x": f"{self.x.dtype} array of shape {self.x.shape}",
             "draws": None if self.draws is None else str(len(self.draws)),
+            "nuisance": None if self.nuisance is None else _span(self.nuisance.real),
+            "sigmas": choice and choice.sigmas and _span(np.array([*choice.sigmas.values()])),
             "penalty": self.penalty and _terms(self.penalty),
             "rule": choice and choice.rule,
             "lam": _span(self.lam),

@@ -177,6 +177,8 @@ class Batch:
         layout, count = self.problem.layout, len(self.x)
         fields = {name: getattr(self, name) for name in ("residual_norm", "solution_norm")}
         x, residual = self.x, self.residual
+        if self.problem.model.nuisance is not None:
+            fields["nuisance"] = self.problem.nuisance_of(x, slice(None))
         return fields | {
             "x": unpaired(x) if layout.paired_x else x,
             "residual": unpaired(residual) if layout.paired_b else residual,

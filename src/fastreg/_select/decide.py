@@ -73,11 +73,21 @@ class Decision(NamedTuple):
             )
             for each in self.tried
         )
-        choice = answer.choice or Choice(rule="given", value=lam, message="lam was given.")
+        choice = answer.choice or _given(answer)
         if ties := [repr(each.candidates.penalties[0]) for each in self.tried if each.is_tie]:
             said = choice.message or f"The {choice.rule} rule chose lam = {lam:.4g}."
             choice = replace(choice, message=f"{said} {TIE.format(' and '.join(ties))}")
         return replace(answer, choice=replace(choice, penalties=records))
+
+
+def with_sigmas(answer: Answer, sigmas: dict[object, float] | None) -> Answer:
+    if sigmas is None:
+        return answer
+    return replace(answer, choice=replace(answer.choice or _given(answer), sigmas=sigmas))
+
+
+def _given(answer: Answer) -> Choice:
+    return Choice(rule="given", value=answer.solution.lam, message="lam was given.")
 
 
 def _unfinished(problem: Problem, best: Entry) -> Answer:

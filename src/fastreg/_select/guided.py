@@ -119,8 +119,9 @@ def _on_faces(pilot: Pilot, path: Path, choice: Choice) -> Choice:
     objective, lam, coloured = path.objective, choice.value, _is_coloured(choice)
     for _ in range(MOST_FACES if lam else 0):
         x = path.at(lam).x
-        margin = BARRED * abs(x).max() if pilot.is_counts or objective.equality else 0
+        margin = BARRED * abs(x).max() if pilot.is_counts or objective.problem.is_tied else 0
         free = (x > objective.box.lower + margin) & (x < objective.box.upper - margin)
+        free = free[: path.problem.model.n]
         if free.mean() > NEARLY_ALL or not free.any() or path.settings.monitor.stopped:
             break
         problem = replace(pilot.squares, terms=path.problem.terms).on_face(
@@ -228,7 +229,7 @@ class Guide:
         self.path, self.objective = path, (objective := path.objective)
         answer = pilot.fit
         assert answer.choice is not None
-        self.choice, self.x = answer.choice, objective.scaled(answer.solution.x)
+        self.choice, self.x = answer.choice, objective.scaled(answer.solution.x, pilot.w)
         self.unfitted = self.misfit(self.x)
 
     def lead(self, crude: float) -> float:

@@ -35,7 +35,7 @@ class LinearSolves(NamedTuple):
         """Only a method that takes steps is spared any accuracy."""
         planner: Planner = plan
         method, rtol = self.method, None
-        if not problem.is_quadratic:  # a factored method goes far beyond its default tolerance
+        if problem.is_tied or not problem.is_quadratic:  # a factored method goes far beyond rtol
             is_factored = problem.model.n <= limits.DENSE_NEWTON and problem.has_curvature
             rtol = None if is_factored or problem.has_denoiser else CONVEX_GAP
         elif not limits.is_direct(problem, method):

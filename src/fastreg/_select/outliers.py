@@ -42,9 +42,9 @@ def winsorized(problem: Problem, residual: Array, fit: Array) -> Array | None:
 def past_outliers(job: Job, answer: Answer, solve: Callable[[Job], list[Answer]]) -> Answer:
     """The answer to a job of one column, solved again for as long as it shows such outliers."""
     given = answer.problem.select([answer.c])
-    rows, rhs = given.model.rows, given.rhs[0]
+    rows, rhs, nuisance, later = given.model.rows, given.rhs[0], given.model.nuisance, answer
     for _ in range(MOST_ROUNDS):
-        fit = given.model.forward(answer.solution.x[None])[0]
+        fit = rhs + later.residual if nuisance else given.model.forward(later.solution.x[None])[0]
         nearer = winsorized(given, residual := fit - rhs, fit)
         if nearer is None or answer.solution.ending is Ending.STOPPED:
             break
@@ -61,5 +61,8 @@ def past_outliers(job: Job, answer: Answer, solve: Callable[[Job], list[Answer]]
         check = later.check and later.check._replace(
             residual=residual, residual_norm=rows.norm(residual)
         )
-        answer = replace(later, problem=given, check=check)
+        solution = later.solution
+        if nuisance is not None and solution.w is not None:  # which has fitted some of the shift
+            solution = solution._replace(w=solution.w + nuisance.Q.adjoint(shift[None])[0])
+        answer = replace(later, problem=given, solution=solution, check=check)
     return answer

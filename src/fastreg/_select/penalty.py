@@ -12,6 +12,7 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class Selection:
 
     def __init__(self, candidates: Candidates, pilot: Pilot, settings: Settings) -> None:
         self.candidates, self.pilot, self.settings = candidates, pilot, settings
-        self.problem = replace(candidates.problem, equality=None)
+        self.problem = candidates.problem.untied()
         self.folds = Folds(self.problem, settings.rng, PLENTY)
         self.scores = Scores(self.folds)
         self.tried: dict[int, Prediction] = {}
@@ -182,7 +183,7 @@ class Selection:
     def keeps_noise(self) -> bool:
         """Whether the safe answer for a picture is the picture itself, which any other equals."""
         problem = self.only(self.safe)
-        if not (problem.is_quadratic and len(problem.grid or ()) > 1):
+        if not (problem.is_quadratic and (problem.mesh or len(problem.grid or ()) > 1)):
             return False
         return noise_in(self.pilot.under(problem.terms)).kind == "unseen"
 
@@ -202,11 +203,16 @@ class Selection:
 
     def is_spiky(self, fit: Prediction) -> bool:
         sizes, grid = abs(fit.xs[0].astype(float)), self.problem.layout.x_shape
-        if grid is None or self.problem.layout.paired_x or not sizes.any():
+        if self.problem.layout.paired_x or not sizes.any():
             return False
         sizes /= sizes.max()
-        lines = (np.moveaxis(sizes.reshape(grid), axis, 0) for axis in range(len(grid)))
-        is_lone = max(dot(line[1:], line[:-1]) for line in lines) < LONE * dot(sizes, sizes)
+        if (mesh := self.problem.mesh) is not None:
+            is_lone = mesh.correlation(sizes) < LONE / mesh.dimension
+        elif grid is not None:
+            lines = (np.moveaxis(sizes.reshape(grid), axis, 0) for axis in range(len(grid)))
+            is_lone = max(dot(line[1:], line[:-1]) for line in lines) < LONE * dot(sizes, sizes)
+        else:
+            return False
         return is_lone and bool(np.quantile(sizes, MOSTLY) < FAINT)
 
     def start(self, predictor: Predictor) -> float:
@@ -259,7 +265,8 @@ class Selection:
         rest = replace(problem.with_rhs(problem.rhs - model.forward(baseline[None])), box=box)
 
         def predictor(width: float, starts: list[Array]) -> Predictor:
-            bare = Product(model.bare, blur(grid, width, model.dtype))
+            spread = problem.mesh.channels(parts).blur if problem.mesh else partial(blur, grid)
+            bare = Product(model.bare, spread(width, model.dtype))
             blurred = replace(rest, model=replace(model, bare=bare, is_assembled=False))
             return Predictor(blurred, scores, self.settings.inner(), starts)
 

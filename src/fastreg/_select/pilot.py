@@ -79,9 +79,14 @@ class Pilot:
         (fit,) = linear_fits(self.job, replace(first, terms=terms), WhiteAuto(), self.is_trial)
         rates = loss.counts + fit.residual * np.sqrt(loss.counts + MANY_COUNTS)
         least = LEAST_RATE * min(loss.mean or 1, MANY_COUNTS)
-        problem = _weighted(problem, loss, np.maximum(rates, least))
-        stated = np.array([math.sqrt(problem.model.m)])
-        return replace(problem, data=problem.data._replace(noise_norm=stated))
+        return _weighted(problem, loss, np.maximum(rates, least)).with_unit_noise()
+
+    @property
+    def w(self) -> Array | None:
+        """By how much a nuisance's fit has moved, now that it need not follow the outliers."""
+        if (nuisance := self.job.problem.model.nuisance) is None or self.outliers is None:
+            return None
+        return nuisance.Q.adjoint(self.outliers[None])[0]
 
     def under(self, terms: tuple[Term, ...]) -> Answer:
         """The automatic fit with quadratic terms."""
@@ -106,6 +111,4 @@ class Pilot:
 
 
 def _weighted(problem: Problem, loss: Poisson, variances: Array) -> Problem:
-    model, factors = problem.model, loss.kept / np.sqrt(variances)
-    gain = factors[None] if model.gain is None else model.gain * factors
-    return replace(problem, model=replace(model, gain=gain))
+    return problem.scaled(loss.kept / np.sqrt(variances))

@@ -63,7 +63,7 @@ def examined(answer: Answer, choice: Choice) -> tuple[Choice, str]:
     unit = rows.norm(e)
     if not TINY < unit < math.inf:
         return choice, ""
-    are_counts, is_mixed = isinstance(misfit, Poisson), problem.model.W is not None
+    are_counts, is_mixed = isinstance(misfit, Poisson), problem.model.is_mixed
     share = (rows.norm(answer.residual) if are_counts else unit) / (rows.norm(b) or math.inf)
     shape = _shape(rows, None if is_mixed else problem.layout.b_grid, len(e))
     e, kept = (e / unit).reshape(shape), kept.reshape(shape)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal
@@ -13,19 +14,26 @@ from fastreg._checks import Array, Seed
 from fastreg._diagnostics.of_result import remember_nonlinear
 from fastreg._docs import documented
 from fastreg._draws.draw import read_draws, with_draws
-from fastreg._nonlinear.decide import decide_and_minimize
+from fastreg._maps.rows import SERIAL
+from fastreg._nonlinear.decide import decide_and_minimize, equalize_groups
+from fastreg._nonlinear.jacobians import Jacobians
 from fastreg._nonlinear.linearization import Linearization
 from fastreg._pose.call import settings_of, warn_given
+from fastreg._pose.cell_weights import read_cell_weights, weighted
 from fastreg._pose.job import Lam, is_rule, read_lam, warn_idle, width_of
 from fastreg._pose.misfits import objective_keywords, read_misfit
-from fastreg._pose.nonlinear import Forward, pose_nonlinear, with_rates
-from fastreg._pose.penalties import candidates, read_penalty
+from fastreg._pose.nonlinear import Forward, pose_nonlinear, with_constraints, with_rates
+from fastreg._pose.penalties import beside_covariance, candidates, read_cells, read_penalty
+from fastreg._pose.problem import on_cells, pilot_terms
 from fastreg._pose.shapes import shape_of_array
+from fastreg._pose.sources import read_sources
 from fastreg._problem.monitor import Callback
+from fastreg._problem.nonlinear import Nonlinear
+from fastreg._problem.terms import Term
 from fastreg._records.result import Result
 from fastreg._report import report
 from fastreg._select.candidates import Candidates
-from fastreg._select.decide import lacks_threshold
+from fastreg._select.decide import lacks_threshold, with_sigmas
 from fastreg._select.linearized import LinearSolves
 from fastreg._typing import BoundsLike, MatrixLike
 from fastreg._units import converting
@@ -52,15 +60,21 @@ def gauss_newton(
     jac: Callable[[Array], MatrixLike] | None = None,
     lam: Lam = "auto",
     bounds: BoundsLike | None = None,
+    equality: tuple[MatrixLike, ArrayLike] | None = None,
+    inequality: tuple[MatrixLike, ArrayLike] | None = None,
     L: MatrixLike | None = None,
+    prior_covariance: MatrixLike | None = None,
     penalty: Penalty | Sequence[Penalty] | Literal["auto"] | None = None,
     misfit: Misfit | Literal["gaussian", "l1", "huber", "poisson"] = "gaussian",
     shape: int | Sequence[int] | None = None,
+    pairs: ArrayLike | None = None,
+    cell_weights: ArrayLike | Literal["sensitivity"] | None = None,
     prior: ArrayLike | None = None,
     sigma: MatrixLike | None = None,
     weights: MatrixLike | None = None,
     noise_norm: ArrayLike | None = None,
-    transform: Literal["log", "logit"] | None = None,
+    groups: ArrayLike | None = None,
+    transform: Literal["log", "logit"] | Sequence[Literal["log", "logit"] | None] | None = None,
     diff_step: ArrayLike | None = None,
     method: Literal["auto", "direct", "krylov"] = "auto",
     maxiter: int = 100,
@@ -132,33 +146,48 @@ def gauss_newton(
     if L is not None and penalty is not None:
         raise ValueError("give L or penalty, not both")
     given = (Norm(L),) if penalty is None else read_penalty(penalty)
+    named = None if L is None and penalty is None else given
+    given = beside_covariance(named, prior_covariance, cell_weights) or given
     fit = read_misfit(misfit, sigma)
     grid = shape_of_array(x0) if shape is None else checks.grid_shape(shape)
     is_open = given is None and is_rule(lam)
     known = grid if shape is not None or len(grid) > 1 else None
-    penalties = candidates(known, False) if is_open else given or (Norm(),)
+    cells = read_cells(known, pairs, math.prod(grid), shape is not None)
+    penalties = candidates(cells, False) if is_open else given or (Norm(),)
     model = Forward(forward, jac)
-    linear = objective_keywords(fit, penalties, known) | {"noise_norm": noise_norm}
+    linear = objective_keywords(fit, penalties, cells) | {"noise_norm": noise_norm}
+    linear |= {"prior_covariance": prior_covariance, "constrained": True}
     problems, dtype = pose_nonlinear(
         model, b, x0, bounds, prior, transform, diff_step, sigma, weights, **linear
     )
     columns = [problem.linear for problem in problems]
-    (lams, rule), answers, pulls = read_lam(lam, columns[0], width := width_of(columns)), [], [0.0]
+    sources = read_sources(None, groups, fit, SERIAL, len(problems[0].first_fit))
+    lams, rule = read_lam(lam, sources.stated(columns[0]), width := width_of(columns))
     warn_idle("beside jac", diff_step=diff_step is not None and jac is not None)
-    warn_idle("without penalty", shape=shape is not None and penalty is None)
-    if rule is None and not lacks_threshold(fit):
-        warn_given(locals(), "at a given lam", "noise_norm")
-    count, ends = read_draws(draws, columns), []
+    if penalty is None:
+        warn_given(locals(), "without penalty", "shape", "pairs")
+    if sources.groups or (rule is None and not lacks_threshold(fit)):
+        warn_given(locals(), "beside groups" if sources.groups else "at a given lam", "noise_norm")
+    count, answers, ends, pulls = read_draws(draws, columns), [], [], [0.0]
     with settings.monitor:
         for problem in problems:
             c = problem.linear.data.columns[0]
+            problem = replace(problem, linear=on_cells(problem.linear, cells, model.x_shape))
+            problem, sigmas = with_constraints(problem, equality, inequality, known), None
             if isinstance(fit, Poisson):
                 problem = with_rates(problem, fit, c, width)
+            terms = pilot_terms(problem.linear, penalties, cells)
+            problem, terms = _weighted(problem, terms, cell_weights, solves)
+            if sources.groups:
+                own, damped = sources.of_rows(problem.linear), lams[c] != 0
+                problem, sigmas = equalize_groups(problem, terms, own, damped, rule, solves)
             options = Candidates(problem.linear, penalties, is_open)
             answer, here = decide_and_minimize(problem, options, fit, lams[c], rule, solves)
+            answer = with_sigmas(answer, sigmas)
+            answer = answer if prior_covariance is None else replace(answer, penalty=None)
             answers.append(replace(answer, problem=replace(answer.problem, dtype=dtype)))
             ends.append(here)
-            by_default = L is None and penalty is None and problem.far_from_prior
+            by_default = named is None and penalty is None and problem.far_from_prior
             if by_default and here.problem.is_quadratic and (chosen := answer.solution.lam):
                 pulls.append(here.unresolved(problem.start, chosen, IN_FORCE / 2))
     if max(pulls) > IN_FORCE:
@@ -178,3 +207,19 @@ def gauss_newton(
     result = with_draws(result, map(Linearization.linear_answer, ends, answers), count, settings)
     remember_nonlinear(result, here.problem, here.shifted, here.residual)
     return result
+
+
+def _weighted(
+    problem: Nonlinear, terms: tuple[Term, ...], cell_weights: object, solves: LinearSolves
+) -> tuple[Nonlinear, tuple[Term, ...]]:
+    """The problem and these other terms, with their cell weights. Sensitivities are those at x0."""
+    linear = seen = problem.linear
+    if isinstance(cell_weights, str):
+        jacobians = Jacobians(problem, None, solves)
+        jacobians.linearize(problem.trial(problem.start, 0.0, problem.first_fit))
+        seen = jacobians.here.template
+    weights = read_cell_weights(cell_weights, seen, linear.grid or linear.layout.x_shape)
+    own, others = (
+        tuple(weighted(term, weights) for term in part) for part in (linear.terms, terms)
+    )
+    return replace(problem, linear=replace(linear, terms=own)), others

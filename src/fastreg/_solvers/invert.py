@@ -2,32 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Literal
 
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
-from fastreg._checks import Seed
+from fastreg._checks import Array, Seed
 from fastreg._draws.draw import read_draws, reported
+from fastreg._maps.rows import rows_of
 from fastreg._pose.call import problems_of, settings_of, solver, warn_given
-from fastreg._pose.cell_weights import read_cell_weights, weighted
+from fastreg._pose.cell_weights import with_cell_weights
+from fastreg._pose.constraints import constrained
 from fastreg._pose.data import identity_for
-from fastreg._pose.equality import read_equality
 from fastreg._pose.job import Lam, is_rule, jobs_for, read_lam, width_of
-from fastreg._pose.misfits import objective_keywords, read_misfit, with_counts
-from fastreg._pose.penalties import candidates, read_penalty
+from fastreg._pose.misfits import objective_keywords, read_misfit
+from fastreg._pose.penalties import beside_covariance, candidates, read_cells, read_penalty
 from fastreg._pose.preconditioner import read_preconditioner
-from fastreg._pose.problem import shapes_of
+from fastreg._pose.problem import on_cells, pilot_terms, shape_of, shapes_of
+from fastreg._pose.sources import read_sources
+from fastreg._problem.job import Settings
 from fastreg._problem.monitor import Callback
 from fastreg._records.result import Result
+from fastreg._run import Answer
 from fastreg._select.batch import solve_batch
 from fastreg._select.candidates import Candidates
-from fastreg._select.decide import decide, for_all, is_decided, lacks_threshold
+from fastreg._select.decide import decide, for_all, is_decided, lacks_threshold, with_sigmas
+from fastreg._select.groups import equalized
+from fastreg._select.rules.base import Rule
 from fastreg._typing import BoundsLike, MatrixLike
 from fastreg._warnings import warn
-from fastreg.misfits import Misfit, Poisson
+from fastreg.misfits import Misfit
 from fastreg.penalties import Norm, Penalty
 
 
@@ -37,13 +43,18 @@ def invert(
     b: ArrayLike,
     shape: int | Sequence[int] | None = None,
     *,
+    pairs: ArrayLike | None = None,
     penalty: Penalty | Sequence[Penalty] | Literal["auto"] = "auto",
     misfit: Misfit | Literal["gaussian", "l1", "huber", "poisson"] = "gaussian",
     lam: Lam = "auto",
     bounds: BoundsLike | None = None,
     equality: tuple[MatrixLike, ArrayLike] | None = None,
+    inequality: tuple[MatrixLike, ArrayLike] | None = None,
+    nuisance: MatrixLike | Literal["offset"] | None = None,
+    groups: ArrayLike | None = None,
     real: bool = False,
     cell_weights: ArrayLike | Literal["sensitivity"] | None = None,
+    prior_covariance: MatrixLike | None = None,
     prior: ArrayLike | None = None,
     x0: ArrayLike | None = None,
     sigma: MatrixLike | None = None,
@@ -99,32 +110,31 @@ def invert(
     """
     checks.option("real", real, (True, False))
     given, fit, denoising = read_penalty(penalty), read_misfit(misfit, sigma), A is None
+    given = beside_covariance(given, prior_covariance, cell_weights)
+    is_stated = shape is not None
     if A is None:
-        A, shape = identity_for(b, shape)
-    grid, is_open = shapes_of(A, shape).x, given is None and is_rule(lam)
-    penalties = candidates(grid, denoising) if is_open else given or (Norm(),)
-    objective = objective_keywords(fit, penalties, grid)
-    objective["together"] = preconditioner is None and not isinstance(cell_weights, str)
+        A, shape = identity_for(b, shape, pairs is not None)
+    (m, n), grid = shape_of(A), shapes_of(A, shape).x
+    cells, is_open = read_cells(grid, pairs, n, is_stated), given is None and is_rule(lam)
+    penalties = candidates(cells, denoising) if is_open else given or (Norm(),)
+    sources = read_sources(nuisance, groups, fit, rows_of(A), m)
+    objective = objective_keywords(fit, penalties, cells) | {
+        "together": preconditioner is None and not (isinstance(cell_weights, str) or any(sources)),
+        "constrained": equality is not None or inequality is not None,
+    }
     problems = problems_of(
-        locals(), real=real, constrained=equality is not None, samples_x=denoising, **objective
+        locals(), real=real, samples_x=denoising, nuisance=sources.B, **objective
     )
     settings, count = settings_of(locals()), read_draws(draws, problems)
-    ties, width = read_equality(equality, problems[0], grid), width_of(problems)
-    (lams, rule), posed = read_lam(lam, problems[0], width), []
-    for problem in problems:
-        cells = read_cell_weights(cell_weights, problem, grid)
-        terms = tuple(weighted(term, cells) for term in problem.terms)
-        layout = problem.layout._replace(x_shape=grid)
-        posed.append(replace(problem, terms=terms, equality=ties, layout=layout))
-    if isinstance(fit, Poisson):
-        posed = [
-            part.select([c]) for own in posed for part in own.apart() for c in range(part.count)
-        ]
-        posed = [with_counts(part, fit, part.data.columns[0], width) for part in posed]
+    problems = constrained(
+        [on_cells(each, cells, grid) for each in problems], equality, inequality, grid
+    )
+    lams, rule = read_lam(lam, sources.stated(problems[0]), width_of(problems))
+    posed = sources.posed(problems, fit)
 
-    if rule is None and not lacks_threshold(fit):
-        warn_given(locals(), "at a given lam", "noise_norm")
-    if given is None and grid is not None and rule is None and lams.any():
+    if sources.groups or (rule is None and not lacks_threshold(fit)):
+        warn_given(locals(), "beside groups" if sources.groups else "at a given lam", "noise_norm")
+    if given is None and cells is not None and rule is None and lams.any():
         warn(
             "A given lam means nothing until the penalty is known, so penalty='auto' has fallen "
             "back on the plain norm. Pass penalty= too, such as an earlier result.penalty."
@@ -132,29 +142,58 @@ def invert(
     if not (lams.any() or posed[0].is_linear):
         shaping = {"penalty": given, "cell_weights": cell_weights, "prior": prior}
         warn_given(shaping, "at lam = 0", *shaping)
-    # What is left after the batch, if the columns suit one, goes the way of single problems.
-    is_one = len(posed) == 1 and preconditioner is None
-    options, batch = Candidates(posed[0], penalties, is_open), None
-    if is_one and (shared := for_all(options, fit, settings)):
-        batch, left = solve_batch(shared.posed, lams, rule, settings)
-        if batch is not None:
-            batch.stamp(shared.penalties, fit, is_open)
-            penalties, is_open = shared.penalties, False
-            posed = [replace(part, terms=shared.problem.terms) for part in left]
-    posed = [part for problem in posed for part in problem.apart()]
-    if not is_decided(Candidates(problems[0], penalties, is_open), fit):
-        posed = [problem.select([c]) for problem in posed for c in range(problem.count)]
+
+    sigmas, answers = {}, list[Answer]()
+    with settings.monitor:
+        for i, problem in enumerate(posed):
+            if sources.groups:
+                c, own = problem.data.columns[0], sources.of_rows(problem)
+                terms = pilot_terms(problem, penalties, cells)
+                problem, sigmas[c] = equalized(problem, terms, own, lams[c] != 0, rule, settings)
+            posed[i] = with_cell_weights(problem, cell_weights, grid)
+        options, batch = Candidates(posed[0], penalties, is_open), None
+        # What is left after the batch, if the columns suit one, goes the way of single problems.
+        if (
+            len(posed) == 1
+            and preconditioner is None
+            and (shared := for_all(options, fit, settings))
+        ):
+            batch, left = solve_batch(shared.posed, lams, rule, settings)
+            if batch is not None:
+                batch.stamp(shared.penalties, fit, is_open)
+                options = replace(options, penalties=shared.penalties, is_open=False)
+                posed = [replace(part, terms=shared.problem.terms) for part in left]
+        for problem in posed:
+            options = replace(options, problem=problem)
+            answers += _solved(options, fit, lams, rule, settings, preconditioner)
+    answers = [with_sigmas(each, sigmas.get(each.problem.data.columns[each.c])) for each in answers]
+    if prior_covariance is not None:
+        answers = [replace(each, penalty=None) for each in answers]
+    return reported(A, answers, batch, count, settings)
+
+
+def _solved(
+    options: Candidates,
+    misfit: Misfit,
+    lams: Array,
+    rule: Rule | None,
+    settings: Settings,
+    preconditioner: object,
+) -> Iterator[Answer]:
+    """The columns are taken one by one, if anything but lam is to be chosen for each."""
+    problems = options.problem.apart()
+    if not is_decided(options, misfit):
+        problems = [problem.select([c]) for problem in problems for c in range(problem.count)]
     is_jacobi = isinstance(preconditioner, str) and preconditioner == "jacobi"
     if preconditioner is not None and not is_jacobi:
-        settings = settings._replace(preconditioner=read_preconditioner(preconditioner, posed[0]))
-    answers = []
-    with settings.monitor:
-        for problem in posed:
-            damped = lams[problem.data.columns[0]] != 0
-            decision = decide(Candidates(problem, penalties, is_open), fit, damped, settings)
-            chosen = decision.chosen.posed
-            if is_jacobi:  # which depends on the penalty
-                settings = settings._replace(preconditioner=read_preconditioner("jacobi", chosen))
-            for job in jobs_for([chosen], lams, "auto", settings):
-                answers += decision.solve(job, rule)
-    return reported(A, answers, batch, count, settings)
+        settings = settings._replace(
+            preconditioner=read_preconditioner(preconditioner, problems[0])
+        )
+    for problem in problems:
+        damped = lams[problem.data.columns[0]] != 0
+        decision = decide(replace(options, problem=problem), misfit, damped, settings)
+        chosen = decision.chosen.posed
+        if is_jacobi:  # which depends on the penalty
+            settings = settings._replace(preconditioner=read_preconditioner("jacobi", chosen))
+        for job in jobs_for([chosen], lams, "auto", settings):
+            yield from decision.solve(job, rule)

@@ -13,6 +13,7 @@ import numpy as np
 
 from fastreg._checks import Array
 from fastreg._maps.composite import unscaled
+from fastreg._maps.padded import extended
 from fastreg._maps.penalty_factors import PenaltyFactors
 from fastreg._maps.rows import norm
 from fastreg._methods.witness import Duals
@@ -48,13 +49,13 @@ def with_zeros(
     floor, before = (gap / (weight * len(sizes))) ** (1 / term.loss.degree), -1
     middle = math.sqrt(floor) * math.sqrt(sizes.max())
     for cut in [math.inf] * bool(sizes.max() <= floor * len(sizes)) + [middle * c for c in CUTS]:
-        zero = np.tile(sizes <= cut, term.components) & (lower <= 0) & (upper >= 0)
+        zero = extended(np.tile(sizes <= cut, term.components), objective.extra)
+        zero &= (lower <= 0) & (upper >= 0)
         if zero.sum() == before or not x[zero].any():
             continue
         box, before = Box(np.where(zero, 0, lower), np.where(zero, 0, upper)), int(zero.sum())
         face = replace(objective, box=box)
-        start = box.clip(x) if face.equality is None else face.equality.project(x, box, face.offset)
-        if start is None:
+        if (start := face.nearest(x)) is None:
             continue
         yield start
         if not zero.all():
@@ -74,7 +75,7 @@ def through_prox(duals: Duals, x: Array, lam: float) -> Iterator[Array]:
     for term, u, weight in zip(objective.terms, duals.candidates[0].u, objective.weights(lam)):
         if isinstance(term.loss, Proximal):
             nearest = term.loss.nearest(term.apply(x) + step * u, step * weight)
-            yield objective.feasible(nearest.ravel())
+            yield objective.feasible(np.append(nearest, x[nearest.size :]))
 
 
 def unseen_directions(problem: Problem, factors: PenaltyFactors) -> Array:
@@ -94,12 +95,15 @@ def nearest_prior(objective: Objective, x: Array, unseen: Array) -> Array:
     from scipy.optimize import nnls
 
     least, (lower, upper) = x - (unseen @ (x + objective.origin)) @ unseen, objective.box
-    needed = np.concatenate([lower - least, least - upper])
+    needed, rows = np.concatenate([lower - least, least - upper]), np.hstack([unseen, -unseen])
+    if objective.inequality is not None:
+        G, h = objective.inequality
+        needed, rows = np.append(needed, G @ least - h), np.hstack([rows, -unseen @ G.T])
     if (size := needed.max()) <= 0:
         return least
     finite = np.isfinite(needed)
     size = max(size, norm(least - x))
-    system = np.vstack([np.hstack([unseen, -unseen]), needed / size])[:, finite]
+    system = np.vstack([rows, needed / size])[:, finite]
     last = np.eye(len(system))[-1]
     residual = system @ nnls(system, last)[0] - last
     if not residual[-1] < 0:  # the bounds leave no room at all

@@ -1,6 +1,6 @@
 """Interior-point Newton steps, with the reweighting of Chan, Golub and Mulet (1999).
 
-Minimizes misfit(W (A x - b)) + lam^2 sum of terms, each a loss of K x, under bounds and equalities.
+Minimizes misfit(W (A x - b)) + lam^2 sum of terms, each a loss of K x, under linear constraints.
 Each loss rounds off its own cusps, the bounds become a logarithmic barrier, and one number mu
 tightens both. With the losses' curvatures C, a step solves
 
@@ -20,7 +20,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fastreg._checks import Array
-from fastreg._maps.rows import dot
+from fastreg._maps.rows import SERIAL, dot
 from fastreg._methods.convex.normal_equations import (
     CAUTION,
     NONE,
@@ -107,7 +107,7 @@ class Newton:
         self.negligible = objective.negligible
         self.mu = (self.value(0) + self.negligible or 1) / self.count
         self.mu *= 1 if warm is None else WARM_MU
-        leeway = LEEWAY * float(np.median(abs(self.x))) if objective.equality else 0.0
+        leeway = LEEWAY * float(np.median(abs(self.x))) if objective.problem.is_tied else 0.0
         self.barrier.start(self.x, self.mu, leeway)
 
     def value(self, mu: float, moves: list[Array] | None = None, step: float = 0.0) -> float:
@@ -128,12 +128,14 @@ class Newton:
 
     def direction(self) -> tuple[float, float]:
         """Find the step. Return the Newton decrement, and the slope of the constraints' terms."""
-        objective, shift, (data, *terms) = self.objective, self.parts[0].shift, self.curvatures
-        equality, rows = objective.equality, objective.model.rows
+        objective, (data, *terms) = self.objective, self.curvatures
+        equality, pulls = objective.equality, list(self.slopes)
+        shifts = {i: part.shift for i, part in enumerate(self.parts) if part.shift is not None}
         hessian = Hessian(objective, data, terms, self.stiffness, self.barrier.fixed)
         self.solve = self.equations.prepare(hessian)
-        pull = self.slopes[0] if shift is None else self.slopes[0] - data.apply(shift)
-        gradient = self.adjoint([pull, *self.slopes[1:]], self.nu) + self.repulsion
+        for i, shift in shifts.items():
+            pulls[i] = pulls[i] - self.curvatures[i].apply(shift)
+        gradient = self.adjoint(pulls, self.nu) + self.repulsion
         miss = NONE if equality is None else equality.d - equality.C @ self.x
         self.change, more = self.solve(-gradient, miss, STEP_ACCURACY)
         self.moves, self.nu = self.images(self.change), self.nu + more
@@ -141,10 +143,11 @@ class Newton:
         if equality is not None:
             kept = equality.C @ self.change
             decrement, tied = decrement - dot(more, kept), dot(self.nu, kept)
-        if shift is not None:
-            image, self.moves[0] = self.moves[0], self.moves[0] - shift
-            decrement -= rows.add(dot(data.apply(shift), image + self.moves[0]))
-            tied += rows.add(dot(self.slopes[0] + data.apply(self.moves[0]), shift))
+        for i, shift in shifts.items():
+            rows, curvature = SERIAL if i else objective.model.rows, self.curvatures[i]
+            image, self.moves[i] = self.moves[i], self.moves[i] - shift
+            decrement -= rows.add(dot(curvature.apply(shift), image + self.moves[i]))
+            tied += rows.add(dot(self.slopes[i] + curvature.apply(self.moves[i]), shift))
         return max(decrement, 0), tied
 
     def step(self) -> tuple[float, float]:
@@ -154,8 +157,8 @@ class Newton:
         self.repulsion, self.stiffness = barrier.linearize(mu)
         (decrement, tied), smoothed = self.direction(), self.value(mu)
         change, moves = self.change, self.moves
-        room = self.objective.model.rows.gather(self.parts[0].longest_step(moves[0]))
-        step = min(barrier.longest_step(change), *room)
+        room = min(part.longest_step(move) for part, move in zip(self.parts, moves))
+        step = min(barrier.longest_step(change), *self.objective.model.rows.gather(room))
         for _ in range(HALVINGS):
             rise = self.value(mu, moves, step) - smoothed + barrier.value(mu, change, step)
             rise += step * tied

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from fastreg._checks import Array
+from fastreg._maps.padded import extended
 from fastreg._maps.penalty_factors import PenaltyFactors
 from fastreg._methods.convex.finishing import (
     nearest_prior,
@@ -50,7 +51,7 @@ class Listener:
         objective, x = self.objective, self.objective.box.clip(x)
         residual = objective.model.rows.norm(objective.residual(x)) * objective.b_unit
         norms, unknowns = np.array([[residual, objective.solution_norm(x)]]), objective.unscaled(x)
-        return objective.problem.state(self.steps, [self.lam], norms, lambda: unknowns[None])
+        return objective.given.state(self.steps, [self.lam], norms, lambda: unknowns[None])
 
 
 class Convex(Solver):
@@ -137,8 +138,7 @@ class Convex(Solver):
             self.run = self._begin(self.request)
         self.request.aim, warm = aim, self.request.warm
         solution = self._next(self.run)
-        return solution._replace(
-            x=self._unscaled(solution.x),
+        return self._placed(solution, solution.x)._replace(
             lam=lam,
             history=np.reshape(self.request.history, (-1, 3)),
             settled=warm is None or warm.ending is Ending.FINISHED,
@@ -160,8 +160,8 @@ class Convex(Solver):
 
     def _through_prox(self, passed: Solution) -> Iterator[Solution]:
         if self.problem.has_own_term and isinstance(passed.witness, Duals):
-            for x in through_prox(passed.witness, self.objective.scaled(passed.x), passed.lam):
-                yield passed._replace(x=self._unscaled(x))
+            for x in through_prox(passed.witness, self._scaled(passed), passed.lam):
+                yield self._placed(passed, x)
 
     def _with_zeros(self, passed: Solution) -> Iterator[Solution]:
         objective, lam, aim = self.objective, passed.lam, self.effort.polish or self.effort.aim
@@ -173,18 +173,24 @@ class Convex(Solver):
             request = Request(face, lam, Solution(start), FACE_SHARE * aim, limit, lambda x: False)
             return self._next(self.method(request)).x
 
-        value = objective.value(x := objective.scaled(passed.x), lam) + objective.negligible
+        value = objective.value(x := self._scaled(passed), lam) + objective.negligible
         for candidate in with_zeros(objective, x, lam, aim * value, solve):
             if objective.value(candidate, lam) <= value * (1 + aim):
-                yield passed._replace(x=self._unscaled(candidate))
+                yield self._placed(passed, candidate)
 
     def _nearest_prior(self, passed: Solution) -> Iterator[Solution]:
         if passed.lam and len(directions := unseen_directions(self.problem, self.factors)):
-            nearest = nearest_prior(self.objective, self.objective.scaled(passed.x), directions)
-            yield passed._replace(x=self._unscaled(nearest), common_null=True)
+            directions = extended(directions, self.objective.extra)
+            nearest = nearest_prior(self.objective, self._scaled(passed), directions)
+            yield self._placed(passed, nearest)._replace(common_null=True)
 
-    def _unscaled(self, x: Array) -> Array:
-        return self.objective.unscaled(self.objective.flattened(x, self.listener.lam))
+    def _scaled(self, solution: Solution) -> Array:
+        return self.objective.scaled(solution.x, solution.w)
+
+    def _placed(self, solution: Solution, v: Array) -> Solution:
+        """The solution with these unknowns of the objective."""
+        objective, v = self.objective, self.objective.flattened(v, self.listener.lam)
+        return solution._replace(x=objective.unscaled(v), w=objective.nuisance(v))
 
     def _request(self, objective: Objective, lam: float, aim: float, limit: int) -> Request:
         """It starts from the nearest solution so far."""

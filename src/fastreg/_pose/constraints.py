@@ -1,0 +1,106 @@
+"""The keywords `equality` and `inequality`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+
+from fastreg import _checks as checks
+from fastreg._checks import Array
+from fastreg._maps.maps import Map
+from fastreg._maps.pairs import as_pairs, paired
+from fastreg._pose.penalties import with_columns
+from fastreg._pose.shapes import Shape, shape_of_array
+from fastreg._problem.box import Box
+from fastreg._problem.equality import Equality
+from fastreg._problem.inequality import Inequality, nearest_feasible
+from fastreg._problem.problem import Problem
+
+FULL = 0.1  # the share of entries from which an array is the quicker
+
+
+def constrained(
+    problems: list[Problem], equality: object, inequality: object, grid: Shape | None
+) -> list[Problem]:
+    """The problems with these constraints, which are refused if no x can meet them."""
+    if equality is None and inequality is None:
+        return problems
+    n, box = problems[0].model.n, problems[0].box
+    everywhere = Box(*np.full((2, n), [[-np.inf], [np.inf]]))
+    ties = None if equality is None else _read_equality(equality, problems[0], grid)
+    limits, names = None, ["equality"] * bool(ties) + ["bounds"] * bool(box)
+    if ties and ties.project(np.zeros(n), everywhere) is None:
+        raise ValueError("equality contradicts itself: no x has C x = d")
+    if inequality is not None:
+        limits, sides = _read_inequality(inequality, problems[0], grid, box or everywhere)
+        box, names = Box.of(*sides) if np.isfinite(sides).any() else None, ["inequality", *names]
+    # From far outside a narrow box, the projection would need too many steps.
+    room = box or everywhere
+    is_crossed = (room.lower > room.upper).any()
+    if is_crossed or nearest_feasible(room.clip(np.zeros(n)), room, ties, limits) is None:
+        if len(names) == 1:
+            raise ValueError("inequality contradicts itself: no x has G x <= h")
+        raise ValueError(f"no x meets {'both ' * (len(names) == 2)}{' and '.join(names)}")
+    return [replace(each, box=box, equality=ties, inequality=limits) for each in problems]
+
+
+def _read_equality(equality: object, problem: Problem, grid: Shape | None) -> Equality:
+    """C x = d on the methods' unknowns."""
+    if not isinstance(equality, tuple | list) or len(equality) != 2:
+        raise ValueError("equality must be a pair (C, d), for C x = d")
+    linear = _read_rows("equality's C", equality[0], problem, grid)
+    values = checks.finite_array("equality's d", equality[1])
+    flat = values.ravel() if values.ndim else values
+    values = checks.vector("equality's d", flat, linear.shape[0])
+    if problem.layout.paired_x or "c" in (linear.dtype.kind, values.dtype.kind):
+        linear, values = as_pairs(linear, not problem.layout.paired_x), paired(values)
+    C, d, unmet = _normalized(linear, values)
+    if unmet.any() or not len(d):
+        where = " where d is not zero" if len(d) else ""
+        raise ValueError(f"equality has a row of zeros in C{where}")
+    return Equality(C.toarray() if C.nnz > FULL * np.prod(C.shape) else C, d)
+
+
+def _read_inequality(
+    inequality: object, problem: Problem, grid: Shape | None, box: Box
+) -> tuple[Inequality | None, Box]:
+    """The rows that join unknowns, and the box with the bounds that the other rows are."""
+    if not isinstance(inequality, tuple | list) or len(inequality) != 2:
+        raise ValueError("inequality must be a pair (G, h), for G x <= h")
+    if problem.layout.paired_x:
+        raise TypeError("inequality needs a real x, but A, b, L or prior is complex: use real=True")
+    linear = _read_rows("inequality's G", inequality[0], problem, grid)
+    values = checks.numeric("inequality's h", inequality[1])
+    if linear.dtype.kind == "c":
+        raise TypeError("inequality's G must be real, not complex")
+    values = values.ravel() if values.ndim else values
+    is_open = values == np.inf
+    h = checks.vector("inequality's h", np.where(is_open, 0, values), linear.shape[0], real=True)
+    G, h, unmet = _normalized(linear, np.where(is_open, np.inf, h))
+    if (unmet < 0).any():
+        raise ValueError("inequality has a row of zeros in G where h is negative")
+    is_bound, (lower, upper) = np.diff(G.indptr) == 1, np.array(box)
+    cells, signs = G[is_bound].indices, G[is_bound].data
+    np.minimum.at(upper, cells[signs > 0], h[is_bound][signs > 0])
+    np.maximum.at(lower, cells[signs < 0], -h[is_bound][signs < 0])
+    rows = ~is_bound & np.isfinite(h)
+    return Inequality(G[rows], h[rows]) if rows.any() else None, Box(lower, upper)
+
+
+def _read_rows(name: str, rows: object, problem: Problem, grid: Shape | None) -> Map:
+    n, shape = problem.model.n // (1 + problem.layout.paired_x), shape_of_array(rows)
+    if shape in ((n,), grid) or (shape and shape[1:] == grid):  # one row, or a picture for each
+        rows = checks.numeric(name, rows).reshape(-1, n)
+    return with_columns(name, rows, n)
+
+
+def _normalized(linear: Map, values: Array) -> tuple[scipy.sparse.csr_array, Array, Array]:
+    """The rows at unit length with their values, and the values of the rows that are zero."""
+    matrix = linear.csr().astype(float)
+    sizes = abs(matrix).max(axis=1).toarray().ravel()
+    matrix = (matrix[sizes > 0] * (1 / sizes[sizes > 0, None])).tocsr()
+    lengths = np.sqrt(matrix.power(2).sum(axis=1))
+    matrix = scipy.sparse.csr_array(matrix * (1 / lengths[:, None]))
+    return matrix, values[sizes > 0] / sizes[sizes > 0] / lengths, values[sizes == 0]
