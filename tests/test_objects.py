@@ -122,6 +122,10 @@ def test_lengths_and_angles(q):
         fr.operators.parallel_beam((8, 8), a) for a in (q([20, 70], "deg"), np.radians([20, 70]))
     ]
     assert_allclose(turned[0] @ X, turned[1] @ X, atol=1e-12)
+    plain = fr.operators.parallel_beam((8, 8), [0.3, 1], cell_size=2, offset=(3, -1))
+    for offset in (q([0.3, -0.1], "cm"), (q(0.3, "cm"), q(-1, "mm"))):
+        shifted = fr.operators.parallel_beam((8, 8), [0.3, 1], cell_size=q(2, "mm"), offset=offset)
+        assert_allclose(shifted @ X, plain @ X, atol=1e-12)
 
 
 def test_a_unit_that_cannot_be_honoured_is_named(q):

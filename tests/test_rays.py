@@ -197,11 +197,161 @@ def test_every_solver_takes_a_beam(dtype):
         ("parallel", "cell_size", [1, 2, 3, 4]),
         ("parallel", "center", 400),
         ("parallel", "dtype", complex),
+        ("parallel", "offset", (1, 2)),
+        ("parallel", "offset", (np.nan, 0, 0)),
+        ("fan", "offset", (1, 2, 3)),
+        ("fan", "offset", (-6, 0)),
+        ("cone", "offset", (0, 0, np.inf)),
+        ("cone", "offset", (40, 0, 0)),
+        ("parallel", "rays_per_pixel", 0),
+        ("fan", "rays_per_pixel", (2, 2)),
+        ("cone", "rays_per_pixel", (2, -1)),
+        ("cone", "rays_per_pixel", (2, 2, 2)),
+        ("cone", "rays_per_pixel", 10**7),
     ],
 )
 def test_impossible_geometry_is_named(beam, name, value):
     with pytest.raises(ValueError, match=name):
         BEAMS[beam](**{name: value})
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+@pytest.mark.parametrize(
+    "given",
+    [{"offset": None}, {"offset": 1j}, {"rays_per_pixel": 2.0}, {"rays_per_pixel": True}],
+    ids=str,
+)
+def test_a_wrong_type_is_named(beam, given):
+    with pytest.raises(TypeError, match=next(iter(given))):
+        BEAMS[beam](**given)
+
+
+def stored_beam(shape, detector, cell_size, pixel_size, center, offset, rays_per_pixel, **far):
+    """The mean of `ray_matrix` over a pixel's rays, from the manual's conventions alone."""
+    axes, total = len(shape), 0
+    ahead, sideways = frame(axes)
+    edges = [o + h * (np.arange(n + 1) - n / 2) for o, h, n in zip(offset, cell_size, shape)]
+    for ray in np.ndindex(*rays_per_pixel):
+        within = (np.array(ray) + 0.5) / rays_per_pixel - 0.5
+        pixels = (np.stack(np.indices(detector), -1) + within - center) * pixel_size
+        spots = pixels[..., -1:] * sideways
+        if axes == 3:
+            spots[..., 0] = pixels[..., 0]
+        if far:
+            starts = 0 * spots - far["source_distance"] * ahead
+            ends = starts + 300 * (spots + far["detector_distance"] * ahead - starts)
+        else:
+            starts, ends = spots - 1e3 * ahead, spots + 1e3 * ahead
+        total += fr.operators.ray_matrix(starts.reshape(-1, axes), ends.reshape(-1, axes), edges)
+    return total / np.prod(rays_per_pixel)
+
+
+@pytest.mark.usefixtures("simd")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", ["parallel_beam", "fan_beam", "cone_beam"])
+@pytest.mark.parametrize("seed", range(12))
+def test_offset_grids_and_wide_pixels_have_the_entries_of_ray_matrix(seed, kind, dtype):
+    """Grids around the axis and far beside it, and steep cones from above and from below."""
+    rng, axes = np.random.default_rng(seed), 2 + (kind == "cone_beam")
+    shape, cell = tuple(rng.integers(2, [50, 20, 20][-axes:]).tolist()), rng.uniform(0.5, 2, axes)
+    offset = cell * shape * rng.uniform(-1, 1, axes) * [0.1, 0.5, 3][seed % 3]
+    detector = tuple(rng.integers(8, 30, axes - 1).tolist())
+    radius = max(cell[-2:] * shape[-2:]) / 2 + np.hypot(*offset[-2:])
+    spans = np.append(cell[:-2] * shape[:-2] + 2 * abs(offset[:-2]), 2 * radius)
+    sheet = {
+        "cell_size": cell,
+        "pixel_size": 2 * spans / detector,
+        "center": np.multiply(detector, rng.uniform(0.4, 0.6, axes - 1)),
+        "offset": offset,
+        "rays_per_pixel": rng.integers(1, 4, axes - 1),
+    }
+    if kind != "parallel_beam":
+        sheet |= {"source_distance": radius * [1.01, 4][seed // 6], "detector_distance": radius / 3}
+    stored = stored_beam(shape, detector, **sheet)
+    operator = getattr(fr.operators, kind)(shape, ANGLES, detector, **sheet, dtype=dtype)
+    assert operator.dimsd == (len(ANGLES), *detector)
+    whole, views = as_map("A", pickle.loads(pickle.dumps(operator))), np.array([1, 4, 9])
+    rows = np.arange(stored.shape[0]).reshape(whole.views, -1)[views].ravel()
+    for A, matrix, count in ((whole, stored, 1), (whole.select(views), stored[rows], 5)):
+        x, y = (random(rng, (count, size), dtype) for size in A.shape[::-1])
+        gain, tolerance = rng.random((count, A.shape[0])), 5e-5 if dtype is np.float32 else 1e-10
+        expected = y + gain * (x @ matrix.T)
+        z = A.sweep(x, y, gain)
+        assert error(y, expected) < tolerance and error(z, (gain * expected) @ matrix) < tolerance
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+@pytest.mark.parametrize("cells", [-1, 1])
+def test_an_offset_of_whole_cells_is_a_part_of_a_larger_grid(beam, cells):
+    """Many of these rays run along grid lines."""
+    make, shape = getattr(fr.operators, f"{beam}_beam"), (6, 8) if beam == "fan" else (4, 6, 8)
+    sheet = {"detector": (5, 9) if beam == "cone" else 9, "cell_size": 0.25}
+    sheet |= {} if beam == "parallel" else CONE
+    x = random(np.random.default_rng(0), shape)
+    found = make(shape, ANGLES, offset=0.25 * cells, **sheet) @ x
+    expected = make(np.add(shape, 2), ANGLES, **sheet) @ np.pad(x, (1 + cells, 1 - cells))
+    if beam == "parallel":  # whose rows move with the slices
+        expected = expected[:, 1 + cells : 5 + cells]
+    assert_allclose(found, expected, atol=1e-9)
+
+
+def test_the_checks_follow_the_grid():
+    aside = {"shape": (8, 8), "detector": 8, "offset": (0, 100)}
+    assert (fr.operators.parallel_beam(angles=[0], center=-96.5, **aside) @ np.ones(64)).all()
+    assert (fr.operators.parallel_beam(angles=[0, np.pi / 2], **aside) @ np.ones(64))[8:].all()
+    with pytest.raises(ValueError, match=r"offset.*sees no cell"):
+        fr.operators.parallel_beam(angles=[0], **aside)
+    near = {"shape": (8, 8), "offset": (6, 0), "source_distance": 3, "detector_distance": 12}
+    chords = fr.operators.fan_beam(angles=[0], **near) @ np.ones((8, 8))
+    assert_allclose(chords[0, 3:5], 8 * np.hypot(1, 2.5 / 15))
+    with pytest.raises(ValueError, match=r"source_distance.*offset"):
+        fr.operators.fan_beam(angles=[0, np.pi], **near)
+    with pytest.raises(ValueError, match=r"offset.*sees no cell"):
+        fr.operators.fan_beam(angles=[np.pi], **near | {"offset": (20, 0)})
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, complex])
+def test_rays_per_pixel_bin_a_finer_detector(beam, dtype):
+    rng, is_cone = np.random.default_rng(0), beam == "cone"
+    coarse, fine = ((4, 5), (12, 15)) if is_cone else (5, 15)
+    A = BEAMS[beam](detector=coarse, pixel_size=2.1, center=2.1, rays_per_pixel=3, dtype=np.float32)
+    finer = BEAMS[beam](detector=fine, pixel_size=0.7, center=7.3)
+    x, y = random(rng, A.dims, dtype), random(rng, A.dimsd, dtype)
+    expected = (finer @ x).reshape(-1, 1 + 2 * is_cone, 5, 3)
+    found, tolerance = A @ x, 1e-5 if dtype is np.float32 else 1e-12
+    assert found.dtype == dtype and found.shape == A.dimsd
+    assert error(found.ravel(), expected.mean(axis=(1, 3)).ravel()) < tolerance
+    mismatch = np.vdot(y, found) - np.vdot(A.T @ y, x)
+    assert abs(mismatch) < tolerance * np.linalg.norm(y) * np.linalg.norm(found)
+
+
+def test_averaged_rays_reconstruct_from_a_binned_detector():
+    truth, angles = fr.problems.tomo(64).x.reshape(64, 64), np.arange(90) * np.pi / 90
+    fine = fr.operators.parallel_beam(truth.shape, angles, 384, pixel_size=0.25) @ truth
+    b = fr.problems.add_noise(fine.reshape(-1, 16).mean(axis=1), 0.01).reshape(90, 24)
+    thin, wide = (
+        fr.total_variation(
+            fr.operators.parallel_beam(truth.shape, angles, 24, pixel_size=4, rays_per_pixel=k),
+            b,
+            bounds=(0, None),
+        ).x
+        for k in (1, 4)
+    )
+    assert error(wide, truth) < 0.7 * error(thin, truth)
+
+
+@pytest.mark.parametrize("size", [48, 49])
+@pytest.mark.parametrize("circle", [True, False])
+def test_the_geometry_of_scikit_image(size, circle):
+    radon = pytest.importorskip("skimage.transform").radon
+    y, x = np.indices((size, size)) - size // 2
+    picture = np.exp(-((y - 5) ** 2 + (x + 7) ** 2) / 20) * (np.hypot(y, x) < size // 2)
+    theirs = radon(picture, np.degrees(ANGLES), circle=circle).T
+    columns = theirs.shape[1]
+    sheet = {"center": columns // 2, "offset": (size - 1) / 2 - size // 2}
+    A = fr.operators.parallel_beam(picture.shape, -ANGLES, columns, **sheet)
+    assert error(A @ picture, theirs) < 0.02
 
 
 GOLDEN, VIEWS = (1 + 5**0.5) / 2, np.arange(100)

@@ -2,6 +2,8 @@
 
 import decimal
 import functools
+import itertools
+import pickle
 import tracemalloc
 
 import cvxpy as cp
@@ -49,6 +51,41 @@ def test_convolution_and_its_adjoint(boundary, size, shape, dtype):
         expected = scipy.ndimage.convolve(x, psf, mode=BOUNDARIES[boundary])
     assert_allclose(A @ x.ravel(), expected.ravel(), atol=1e-12)
     assert_allclose(dense(A.H), dense(A).conj().T, atol=1e-12)
+
+
+@pytest.mark.parametrize("boundary", [*BOUNDARIES, "unknown"])
+@pytest.mark.parametrize("size", [(1,), (2,), (5,), (6,), (3, 4)])
+@pytest.mark.parametrize("kind", ["plain", "separable"])
+@pytest.mark.parametrize("transform_taps", [-100, 1e9])
+def test_origin_is_that_of_ndimage(boundary, size, kind, transform_taps, monkeypatch):
+    monkeypatch.setattr(blurs, "TRANSFORM_TAPS", transform_taps)
+    rng, shape = np.random.default_rng(0), (7, 6)[: len(size)]
+    psf, mode = kernel_of(kind, rng, size, float), BOUNDARIES.get(boundary, "constant")
+    x = random(rng, fr.operators.convolution(psf, shape, boundary=boundary).dims)
+    for origin in itertools.product(range(-4, 5), repeat=len(size)):
+        try:
+            expected = scipy.ndimage.convolve(x, psf, mode=mode, origin=origin)
+        except ValueError:
+            with pytest.raises(ValueError, match="origin"):
+                fr.operators.convolution(psf, shape, boundary=boundary, origin=origin)
+            continue
+        if boundary == "unknown":
+            firsts = [(k - 1) // 2 - shift for k, shift in zip(size, origin)]
+            expected = expected[tuple(slice(i, i + n) for i, n in zip(firsts, shape))]
+        A = fr.operators.convolution(psf, shape, boundary=boundary, origin=origin)
+        assert_allclose(pickle.loads(pickle.dumps(A)) @ x, expected, atol=1e-12)
+        assert_allclose(dense(A.H), dense(A).T, atol=1e-12)
+
+
+def test_one_origin_serves_the_axes_of_the_psf_alone():
+    x = random(np.random.default_rng(0), (8, 7, 3))
+    expected = scipy.ndimage.convolve(x, SLANTED[..., None], origin=(-1, -1, 0))
+    assert_allclose(fr.operators.convolution(SLANTED, x.shape, origin=-1) @ x, expected, atol=1e-12)
+
+
+def test_an_origin_is_whole():
+    with pytest.raises(TypeError, match="origin"):
+        fr.operators.convolution([1, 2, 3], 5, origin=0.5)
 
 
 def kernel_of(kind, rng, size, dtype):
@@ -124,8 +161,8 @@ def test_kronecker_and_its_adjoint():
     assert_allclose(dense(A.H), dense(A).conj().T, atol=1e-12)
 
 
-def blur(psf, boundary):
-    return fr.operators.convolution(psf, (18, 16), boundary=boundary)
+def blur(psf, boundary, origin=0):
+    return fr.operators.convolution(psf, (18, 16), boundary=boundary, origin=origin)
 
 
 STRUCTURED = {
@@ -134,6 +171,8 @@ STRUCTURED = {
     "reflecting": lambda: blur(BELL, "reflecting"),
     "zero": lambda: blur(SLANTED, "zero"),
     "unknown": lambda: blur(SLANTED, "unknown"),
+    "periodic, shifted": lambda: blur(BELL + np.eye(7, 5), "periodic", (-3, 1)),
+    "reflecting, recentred": lambda: blur(np.pad(BELL, [(4, 0), (0, 2)]), "reflecting", (2, -1)),
     "tall": lambda: fr.operators.kronecker(fr.problems.gravity(20).A[:, ::2], np.tri(14, 12)),
     "wide": lambda: fr.operators.kronecker(fr.problems.gravity(20).A[::2], np.tri(14, 15)),
 }
@@ -168,10 +207,18 @@ def test_penalties_and_weights_that_the_basis_may_not_fit(name):
     A = STRUCTURED[name]()
     M, b, L = dense(A), noisy_data(A), fr.operators.difference(A.dims)
     result = fr.tikhonov(A, b, lam=0.3, L=L)
-    assert (result.plan.method == "fast transforms") == (name == "reflecting")
+    assert (result.plan.method == "fast transforms") == name.startswith("reflecting")
     assert error(result.x, exact(M, b, 0.3, L)) < 1e-7
     w = np.linspace(1, 2, len(b))
     assert error(fr.tikhonov(A, b, lam=0.3, weights=w).x, exact(w[:, None] * M, w * b, 0.3)) < 1e-7
+
+
+@pytest.mark.parametrize("boundary", [*BOUNDARIES, "unknown"])
+def test_a_causal_separable_blur_is_solved_by_transforms(boundary):
+    A = blur(SLANTED, boundary, (-2, -1))
+    result = fr.tikhonov(A, b := noisy_data(A), lam=0.3)
+    assert result.plan.method == "fast transforms"
+    assert error(result.x, exact(dense(A), b, 0.3)) < 1e-10
 
 
 @pytest.mark.parametrize("lam", [1.0, "auto"])
@@ -324,6 +371,7 @@ def test_lasso_has_exact_zeros(kind, bounds):
         ("psf", lambda: fr.operators.convolution(np.ones((2, 2)), 5)),
         ("psf", lambda: fr.operators.convolution([1, np.nan], 5)),
         ("boundary", lambda: fr.operators.convolution([1], 5, boundary="mirror")),
+        ("origin", lambda: fr.operators.convolution([1, 2, 3], (5, 5), origin=(0, 0))),
     ],
 )
 def test_bad_input_is_named(name, call):

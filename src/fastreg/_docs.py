@@ -107,6 +107,11 @@ pixel_size : float, optional
     The distance between columns. By default, that of the cells as the detector sees them.
 center : float, optional
     The column, counted from zero, on which the axis of rotation falls. By default, the middle.
+offset : float, or one for each axis of `shape`
+    The shift of the grid's centre from the axis of rotation, in the unit of `cell_size`.
+rays_per_pixel : int
+    So many evenly spaced rays are averaged across each pixel of the detector. Take about as many
+    as there are cells across a pixel.
 dtype : float32 or float64""",
     "distances": """\
 source_distance, detector_distance : float

@@ -22,8 +22,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 SPREADS = ("sigma", "noise_norm", "diff_step", "jac(x)")  # which no offset of a scale moves
 UNKNOWNS = ("prior", "x0", "bounds", "diff_step")
 POSITIONS = ("starts", "ends", "edges")
-DISTANCES = ("cell_size", "pixel_size", "source_distance", "detector_distance")
-GROUPED = ("bounds", "edges", "cell_size", "pixel_size", "equality", "noise_norm")  # may be tuples
+DISTANCES = ("cell_size", "pixel_size", "source_distance", "detector_distance", "offset")
+# These may be tuples.
+GROUPED = ("bounds", "edges", "cell_size", "pixel_size", "offset", "equality", "noise_norm")
 
 
 def converting(function: F) -> F:

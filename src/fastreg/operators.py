@@ -14,14 +14,14 @@ from scipy.sparse.linalg import LinearOperator
 from fastreg import _checks as checks
 from fastreg._docs import documented
 from fastreg._maps.algebra import Shaped
-from fastreg._maps.beams import Beam, Slices
+from fastreg._maps.beams import Beam, Binned, Slices
 from fastreg._maps.differences import differences
-from fastreg._maps.geometry import Scanner, read_dtype, segments
+from fastreg._maps.geometry import Scanner, read_dtype, read_offset, segments
 from fastreg._maps.intake import Gridded, Prepared, as_map
 from fastreg._maps.matrices import Sparse
 from fastreg._maps.rays import Rays
 from fastreg._maps.stencils import stacked
-from fastreg._maps.structured import Convolution, Kronecker
+from fastreg._maps.structured import Convolution, Kronecker, centred
 from fastreg._typing import MatrixLike
 from fastreg._units import converting
 
@@ -104,11 +104,14 @@ def parallel_beam(
     cell_size: ArrayLike = 1.0,
     pixel_size: float | None = None,
     center: float | None = None,
+    offset: ArrayLike = 0.0,
+    rays_per_pixel: int = 1,
     dtype: DTypeLike = float,
 ) -> LinearOperator:
     """Parallel rays, from a picture to its sinogram of shape (angles, columns).
 
     A volume is a stack of such pictures along its first axis, and gives (angles, slices, columns).
+    Each slice keeps its own row of the detector, whatever the `offset` along that axis.
 
     Parameters
     ----------
@@ -124,7 +127,9 @@ def parallel_beam(
     """
     sizes = _grid(shape, 2, 3)
     cell = np.ravel(cell_size)[-2:] if np.size(cell_size) == len(sizes) else cell_size
-    plane = _beam(Scanner.of(sizes[-2:], angles, detector, cell, pixel_size, center), dtype)
+    shift = read_offset(offset, len(sizes))[-2:]
+    scanner = Scanner.of(sizes[-2:], angles, detector, cell, pixel_size, center, offset=shift)
+    plane = _beam(scanner, rays_per_pixel, dtype)
     return Gridded(plane if len(sizes) == 2 else Slices(plane, sizes[0]))
 
 
@@ -140,6 +145,8 @@ def fan_beam(
     cell_size: ArrayLike = 1.0,
     pixel_size: float | None = None,
     center: float | None = None,
+    offset: ArrayLike = 0.0,
+    rays_per_pixel: int = 1,
     dtype: DTypeLike = float,
 ) -> LinearOperator:
     """Rays from a point to a straight detector, with a sinogram of shape (angles, columns).
@@ -157,7 +164,7 @@ def fan_beam(
     (3, 12)
     """
     sheet = angles, detector, cell_size, pixel_size, center, (source_distance, detector_distance)
-    return Gridded(_beam(Scanner.of(_grid(shape, 2), *sheet), dtype, Rays))
+    return Gridded(_beam(Scanner.of(_grid(shape, 2), *sheet, offset), rays_per_pixel, dtype, Rays))
 
 
 @converting
@@ -172,12 +179,14 @@ def cone_beam(
     cell_size: ArrayLike = 1.0,
     pixel_size: ArrayLike | None = None,
     center: ArrayLike | None = None,
+    offset: ArrayLike = 0.0,
+    rays_per_pixel: int | Sequence[int] = 1,
     dtype: DTypeLike = float,
 ) -> LinearOperator:
     """Rays from a point to a flat panel, with projections of shape (angles, rows, columns).
 
     The source circles the first axis of the volume. `detector` is (rows, columns), and
-    `pixel_size` and `center` may be such pairs too.
+    `pixel_size`, `center` and `rays_per_pixel` may be such pairs too.
 
     Parameters
     ----------
@@ -192,7 +201,7 @@ def cone_beam(
     (3, 4, 8)
     """
     sheet = angles, detector, cell_size, pixel_size, center, (source_distance, detector_distance)
-    return Gridded(_beam(Scanner.of(_grid(shape, 3), *sheet), dtype))
+    return Gridded(_beam(Scanner.of(_grid(shape, 3), *sheet, offset), rays_per_pixel, dtype))
 
 
 def _grid(shape: Sequence[int], *axes: int) -> tuple[int, ...]:
@@ -201,10 +210,30 @@ def _grid(shape: Sequence[int], *axes: int) -> tuple[int, ...]:
     return sizes
 
 
-def _beam(scanner: Scanner, dtype: DTypeLike, kind: type[Beam | Rays] = Beam) -> Beam | Rays:
+def _per_axis(name: str, value: object, axes: int, whose: str) -> tuple[object, ...]:
+    entries = tuple(value) if np.iterable(value) else (value,) * axes
+    if len(entries) != axes:
+        raise ValueError(
+            f"{name} must be an integer, or one for each axis of {whose}, which has {axes}; "
+            f"got {value!r}"
+        )
+    return entries
+
+
+def _beam(
+    scanner: Scanner, rays_per_pixel: object, dtype: DTypeLike, kind: type[Beam | Rays] = Beam
+) -> Beam | Rays | Binned:
+    given = _per_axis("rays_per_pixel", rays_per_pixel, len(scanner.detector), "the detector")
+    counts = tuple(checks.integer("rays_per_pixel", count) for count in given)
     dimsd, dtype = (len(scanner.ahead), *scanner.detector), read_dtype(dtype)
-    checks.affordable(f"data of {dimsd} for angles and detector", math.prod(dimsd) * dtype.itemsize)
-    return kind(scanner.bundle(), dimsd, dtype)
+    size = math.prod(dimsd) * dtype.itemsize
+    checks.affordable(f"data of {dimsd} for angles and detector", size)
+    if max(counts) == 1:
+        return kind(scanner.bundle(), dimsd, dtype)
+    checks.affordable(f"the rays for rays_per_pixel={rays_per_pixel}", size * math.prod(counts))
+    fine = scanner.subdivided(counts)
+    checks.integer("rays_per_pixel times detector", max(fine.detector), 1, checks.BLAS_LIMIT)
+    return Binned(kind(fine.bundle(), (dimsd[0], *fine.detector), dtype), scanner.detector, counts)
 
 
 def difference(
@@ -296,6 +325,7 @@ def convolution(
     shape: int | Sequence[int],
     *,
     boundary: Literal["zero", "periodic", "reflecting", "unknown"] = "reflecting",
+    origin: int | Sequence[int] = 0,
 ) -> LinearOperator:
     """The blur of a signal, a picture or a volume by a point-spread function.
 
@@ -305,24 +335,36 @@ def convolution(
     Parameters
     ----------
     psf : array_like
-        The picture of a point at its index ``size // 2``. With fewer axes than `shape`, it acts
-        along the first ones, so that colours stay apart.
+        The picture of a point at its index ``size // 2 + origin``. With fewer axes than `shape`,
+        it acts along the first ones, so that colours stay apart.
     shape : int or sequence of int
         That of the data.
     boundary : {"reflecting", "zero", "periodic", "unknown"}
         What lies beyond the edges. With ``"unknown"``, x is the larger scene from which light has
         come: ``psf.shape - 1`` cells more along each axis. That is right for a cropped photograph.
+    origin : int, or one for each axis of `psf`
+        As in `scipy.ndimage.convolve`: from ``-(size // 2)``, which makes the kernel causal, to
+        ``(size - 1) // 2``. With ``"unknown"`` the matrix is the same for any origin, and datum i
+        lies at cell ``i + (size - 1) // 2 - origin`` of x.
 
     Examples
     --------
     >>> import fastreg as fr
     >>> (fr.operators.convolution([1, 2, 3], 4, boundary="zero") @ [0.0, 1.0, 0.0, 1.0]).round(9)
     array([1., 2., 4., 2.])
+    >>> causal = fr.operators.convolution([1, 2, 3], 4, boundary="zero", origin=-1)
+    >>> (causal @ [1.0, 0.0, 0.0, 1.0]).round(9)
+    array([1., 2., 3., 1.])
     """
     checks.option("boundary", boundary, ("zero", "periodic", "reflecting", "unknown"))
     kernel, sizes = checks.finite_array("psf", psf), checks.grid_shape(shape)
     if not 1 <= kernel.ndim <= len(sizes) or not kernel.any():
         raise ValueError(f"psf must have from 1 to {len(sizes)} axes, like shape, and not be zero")
+    shifts = [
+        checks.integer(f"origin, along an axis of psf of size {k},", shift, -(k // 2), (k - 1) // 2)
+        for k, shift in zip(kernel.shape, _per_axis("origin", origin, kernel.ndim, "psf"))
+    ]
+    kernel = kernel if boundary == "unknown" else centred(kernel, shifts)
     kernel = kernel.reshape(kernel.shape + (1,) * (len(sizes) - kernel.ndim)).copy()
     return Gridded(Convolution(kernel, sizes, boundary))
 

@@ -1,8 +1,8 @@
 """Rays from their ends, or from the numbers that describe a scanner.
 
 The conventions are those of docs/tomography.md: a picture has the axes (y, x) and a volume the axes
-(z, y, x), with the axis of rotation at the centre. At angle zero the rays run towards rising y, and
-the detector's columns towards rising x.
+(z, y, x), with their centre at `offset` from the axis of rotation. At angle zero the rays run
+towards rising y, and the detector's columns towards rising x.
 """
 
 from __future__ import annotations
@@ -57,6 +57,10 @@ def _each(name: str, value: ArrayLike, count: int, *, positive: bool = True) -> 
     return values
 
 
+def read_offset(offset: ArrayLike, axes: int) -> Array:
+    return _each("offset", offset, axes, positive=False)
+
+
 def _are_golden(angles: Array) -> bool:
     """Whether they are whole steps of pi or 2 pi over GOLDEN + k, for a whole k."""
     gaps = np.diff(np.unique(angles))
@@ -80,6 +84,7 @@ class Scanner(NamedTuple):
     pitch: Array
     centre: Array
     distances: tuple[float, float] | None  # from the axis to the source and to the detector
+    offset: Array  # of the grid's centre, from the axis and from the plane of the source
 
     @classmethod
     def of(
@@ -91,6 +96,7 @@ class Scanner(NamedTuple):
         pixel_size: ArrayLike | None,
         center: ArrayLike | None,
         distances: tuple[float, float] | None = None,
+        offset: ArrayLike = 0.0,
     ) -> Scanner:
         axes, turns = len(shape), checks.finite_array("angles", angles, real=True).astype(float)
         if turns.ndim != 1 or not turns.size:
@@ -100,16 +106,25 @@ class Scanner(NamedTuple):
                 f"angles must be in radians, but span {np.ptp(turns):.4g}: use np.deg2rad, "
                 "or if they are radians, pass angles % (2 * np.pi)"
             )
+        sines, cosines = (np.where(abs(v) < SQUARE, 0, v) for v in (np.sin(turns), np.cos(turns)))
+        ahead, sideways = (
+            np.pad(np.column_stack(pair), [(0, 0), (axes - 2, 0)])
+            for pair in ((cosines, -sines), (sines, cosines))
+        )
         cell, gain = _each("cell_size", cell_size, axes), 1.0
+        shift = read_offset(offset, axes)
         if distances is not None:
             source = checks.number("source_distance", distances[0], strict=True)
             distances = source, checks.number("detector_distance", distances[1])
             gain = sum(distances) / source
             # The corners of a grid often hold only air, and so may be passed through.
-            if source <= (radius := max(cell[-2:] * shape[-2:]) / 2):
+            nearest = np.hypot(source + ahead @ shift, sideways @ shift).min()
+            if nearest <= (radius := max(cell[-2:] * shape[-2:]) / 2):
+                where = f" at offset {shift}" if shift.any() else ""
                 raise ValueError(
                     f"source_distance is {source:g}, which puts the source inside the grid of "
-                    f"radius {radius:g}. It is taken from the axis, in the units of cell_size."
+                    f"radius {radius:g}{where}. It is taken from the axis, in the units of "
+                    "cell_size."
                 )
         widths = [*shape[:-2], max(shape[-2:])]
         counts = checks.grid_shape(widths if detector is None else detector, "detector")
@@ -122,20 +137,54 @@ class Scanner(NamedTuple):
         if center is not None:
             given = np.ravel(center) if np.size(center) > 1 else np.append(centre[:-1], center)
             centre = _each("center", given, axes - 1, positive=False)
-        extent = np.append(cell[:-2] * shape[:-2], np.hypot(*(cell[-2:] * shape[-2:])))
-        reach = extent * gain / pitch
-        if (abs(centre - np.clip(centre, 0, np.array(counts) - 1)) > reach).any():
+        scanner = cls(shape, cell, ahead, sideways, counts, pitch, centre, distances, shift)
+        reach = scanner.extent * gain / pitch
+        if shift.any():
+            if not scanner.may_see_grid():
+                raise ValueError(
+                    f"offset is {shift} and center is {centre}, so that the detector sees no cell "
+                    "at any angle. offset is in the units of cell_size."
+                )
+        elif (abs(centre - np.clip(centre, 0, np.array(counts) - 1)) > reach).any():
             raise ValueError(f"center is {centre}, so far off the detector that it sees no cell")
-        sines, cosines = (np.where(abs(v) < SQUARE, 0, v) for v in (np.sin(turns), np.cos(turns)))
-        ahead, sideways = (
-            np.pad(np.column_stack(pair), [(0, 0), (axes - 2, 0)])
-            for pair in ((cosines, -sines), (sines, cosines))
+        return scanner
+
+    @property
+    def extent(self) -> Array:
+        """The height, in 3-D, and the diameter of the cylinder around the grid."""
+        sides = self.cell * self.shape
+        return np.append(sides[:-2], np.hypot(*sides[-2:]))
+
+    def may_see_grid(self) -> bool:
+        """Whether at some angle the beam meets the box around that cylinder which faces it."""
+        half, views = self.extent / 2, len(self.ahead)
+        middle = np.column_stack(
+            [np.tile(self.offset[:-2], (views, 1)), self.sideways @ self.offset]
         )
-        return cls(shape, cell, ahead, sideways, counts, pitch, centre, distances)
+        scales = np.ones((2, views, 1))  # of the detector, at the box's front and back
+        if self.distances is not None:
+            depths = self.distances[0] + self.ahead @ self.offset + [[-half[-1]], [half[-1]]]
+            scales = np.maximum(depths, 0)[..., None] / sum(self.distances)
+        low = (scales * self.pitch * (-0.5 - self.centre)).min(axis=0)
+        high = (scales * self.pitch * (np.array(self.detector) - 0.5 - self.centre)).max(axis=0)
+        meets = (scales[1] > 0) & (middle + half >= low) & (middle - half <= high)
+        return bool(meets.all(axis=1).any())
+
+    def subdivided(self, rays: tuple[int, ...]) -> Scanner:
+        """With each pixel cut into so many equal parts along each axis of the detector."""
+        return self._replace(
+            detector=tuple(count * k for count, k in zip(self.detector, rays)),
+            pitch=self.pitch / rays,
+            centre=self.centre * rays + (np.array(rays) - 1) / 2,
+        )
 
     def bundle(self) -> Bundle:
-        """A ray ends beyond the grid, so the detector's plane may be a virtual one inside it."""
-        axes, reach = len(self.shape), float(np.linalg.norm(self.cell * self.shape))
+        """The rays, as seen from the grid's centre.
+
+        A ray ends beyond the grid, so the detector's plane may be a virtual one inside it.
+        """
+        axes = len(self.shape)
+        reach = float(np.linalg.norm(self.cell * self.shape)) + math.hypot(*self.offset[-2:])
         column, row = self.pitch[-1] * self.sideways, np.zeros_like(self.sideways)
         if axes == 3:
             row[:, 0] = self.pitch[0]
@@ -148,5 +197,6 @@ class Scanner(NamedTuple):
             starts = [-source * self.ahead, 0 * column, 0 * row]
             ends = [gain * corner + reach * self.ahead, gain * column, gain * row]
         points = np.stack([part for pair in zip(starts, ends) for part in pair], axis=1)
+        points[:, :2] -= self.offset
         edges = [size * (np.arange(n + 1) - n / 2) for size, n in zip(self.cell, self.shape)]
         return Bundle(points, math.prod(self.detector[:-1]), self.detector[-1], edges)

@@ -188,6 +188,12 @@ def _is_near(psf: Array, other: Array, rounding: float) -> bool:
     return bool(abs(psf - other).sum() <= rounding * abs(psf).sum())
 
 
+def centred(psf: Array, origin: Sequence[int]) -> Array:
+    """A copy with the fewest zeros added that bring the tap `k // 2 + origin` to the centre."""
+    places = ((k, k // 2 + shift) for k, shift in zip(psf.shape, origin))
+    return np.pad(psf, [(max(k - 1 - 2 * c, 0), max(2 * c - k, 0)) for k, c in places])
+
+
 def _trimmed(psf: Array) -> Array:
     """Without as many zeros at both ends of each axis, which leaves its centre where it is."""
     for axis, k in enumerate(psf.shape):
