@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from fastreg._problem.terms import Term
 from fastreg._run import Answer
 from fastreg._select.candidates import Candidates
 from fastreg._select.decide import Decision, decide, is_decided
-from fastreg._select.groups import divided, first_levels, noise_levels
+from fastreg._select.groups import divided, data_sizes, noise_levels
 from fastreg._select.linearized import LinearSolves
 from fastreg._select.rules.automatic import Auto
 from fastreg._select.rules.base import LamRule
@@ -31,7 +32,7 @@ def _under(problem: Nonlinear, terms: tuple[Term, ...]) -> Nonlinear:
 
 def equalize_groups(
     problem: Nonlinear,
-    terms: tuple[Term, ...],
+    pilots: Sequence[tuple[Term, ...]],
     groups: Groups,
     damped: bool,
     rule: LamRule | None,
@@ -39,16 +40,16 @@ def equalize_groups(
 ) -> tuple[Nonlinear, dict[object, float]]:
     """The problem with each group divided by its noise level, and those levels by label.
 
-    They come from the linearization at a fit with these terms, which is made again with them.
+    They come from the linearization at a smooth fit, which is made again with them.
     """
     given, settings = problem.linear, solve.settings.inner(maxiter=solve.settings.maxiter)
-    levels, solve = first_levels(given, groups), solve._replace(settings=settings)
+    levels, solve = data_sizes(given, groups), solve._replace(settings=settings)
     for _ in range(MOST_ROUNDS):
         problem = replace(problem, linear=divided(given, groups, levels, None)[0])
         lam, auto = (math.nan, Auto()) if damped else (0.0, None)
-        here = minimize(_under(problem, terms), lam, auto, solve)[1]
+        here = minimize(_under(problem, pilots[:2][-1]), lam, auto, solve)[1]
         problem = replace(problem, start=here.u, first_fit=here.fit)
-        factors = noise_levels(here.problem, groups, damped, settings, np.ones(len(levels)))
+        factors = noise_levels(here.problem, pilots, groups, damped, settings)
         levels = levels * factors
         if np.nanmax(factors) < SETTLED * np.nanmin(factors):
             break

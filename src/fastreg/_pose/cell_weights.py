@@ -44,8 +44,7 @@ def read_cell_weights(value: object, problem: Problem, grid: Shape | None) -> Ar
     return np.tile(weights.astype(float), parts)
 
 
-def with_cell_weights(problem: Problem, value: object, grid: Shape | None) -> Problem:
-    weights = read_cell_weights(value, problem, grid)
+def with_cell_weights(problem: Problem, weights: Array | None) -> Problem:
     return replace(problem, terms=tuple(weighted(term, weights) for term in problem.terms))
 
 

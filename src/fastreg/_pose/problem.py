@@ -18,6 +18,7 @@ from fastreg._maps.mesh import Mesh
 from fastreg._maps.pairs import as_pairs, paired
 from fastreg._maps.rows import SplitMatrix, rows_of
 from fastreg._plan.limits import obstacle
+from fastreg._pose.cell_weights import weighted
 from fastreg._pose.data import NO_SHAPES, read_data
 from fastreg._pose.penalties import (
     candidates,
@@ -186,25 +187,29 @@ def on_cells(problem: Problem, cells: Shape | Mesh | None, x_shape: Shape | None
 
 
 def pilot_terms(
-    problem: Problem, penalties: tuple[Penalty, ...], cells: Shape | Mesh | None
-) -> tuple[Term, ...]:
-    """Squares that show the noise: those of the caller's own maps, or else the usual ones.
+    problem: Problem,
+    penalties: tuple[Penalty, ...],
+    cells: Shape | Mesh | None,
+    weights: Array | None,
+) -> list[tuple[Term, ...]]:
+    """Sums of squares that can show the noise: of the caller's own maps, or else the usual ones.
 
     An automatic answer can then be repeated by naming its penalty.
     """
-    usual = candidates(cells, problem.model.samples_x)
     is_own = any(
         not term.K.is_identity
         if isinstance(each, Norm)
         else np.iterable(getattr(each, "spacing", 1))
         for each, term in zip(penalties, problem.terms)
     )
-    if is_own or cells is None or not isinstance(usual[1], Smoothness) or problem.covariance:
-        return tuple(Term(term.K) for term in (problem.terms if is_own else problem.terms[:1]))
-    term = read_term(usual[1], cells, problem.dtype)
-    if problem.layout.paired_x:
-        term = paired_term(term, False)
-    return (term.astype(problem.model.dtype),)
+    if is_own or problem.covariance is not None:
+        return [tuple(replace(weighted(term, weights), loss=SQUARES) for term in problem.terms)]
+    n, pilots = problem.model.n // (1 + problem.layout.paired_x), []
+    for penalty in candidates(cells, problem.model.samples_x):
+        if (term := read_term(penalty, cells or (n,), problem.dtype)).loss.is_squares:
+            term = paired_term(term, False) if problem.layout.paired_x else term
+            pilots.append((weighted(term.astype(problem.model.dtype), weights),))
+    return pilots
 
 
 def pose_again(

@@ -1,19 +1,23 @@
-"""The noise levels of several data sets, by variance component estimation (Helmert, 1924).
+"""The noise levels of several data sets, by variance component estimation.
 
-Given weights, a linear fit at the automatic lam leaves the residual r = -(I - H) b. Group g has the
-redundancy f = trace of its block of I - H, and its variance is corrected by the factor
+A linear fit to the weighted data leaves the residual r = -(I - H) b. The redundancy f of a group is
+the trace of its block of I - H, and the fit has gamma = trace(H) parameters, less those that the
+penalty leaves free. Each round multiplies the variance of each group, and sets lam, by
 
-    (|r_g|^2 + nu) / f.
+    (|r|^2 + 1) / f,        lam^2 = gamma / |L x|^2.
 
-At nu = 0 the fixed point is that of restricted maximum likelihood (Förstner, 1979). A small nu
-keeps a group with next to no redundancy from being taken for exact (Chung and others, 2013). The
-first level of each group is the size of its data, so no unit matters.
+Without the added one, the fixed point is that of restricted maximum likelihood (Koch and Kusche,
+2002; MacKay, 1992). With it, a group that has next to no redundancy is not taken for exact. The first
+levels are a share of the size of each group's data, so no unit matters. Of several penalties, that
+one counts whose fit predicts the data best, by generalized cross-validation.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -21,39 +25,56 @@ import scipy
 from fastreg import _checks as checks
 from fastreg import _run
 from fastreg._checks import Array
+from fastreg._maps.penalty_factors import PenaltyFactors
+from fastreg._maps.rows import TINY, norm
+from fastreg._methods.convex.factored import mended
+from fastreg._plan.limits import WORK_FOR_CHECK
 from fastreg._problem.job import Job, Settings
 from fastreg._problem.losses.power import SQUARES
+from fastreg._problem.model import white_noise
 from fastreg._problem.noise import MEDIAN_TO_SIGMA, OUTLIER, Groups
 from fastreg._problem.problem import Problem
 from fastreg._problem.terms import Term
-from fastreg._select.pilot import linear_fits
-from fastreg._select.rules.automatic import Auto
 from fastreg._select.rules.base import Rule
 
-MOST_ROUNDS = 20
-SETTLED = 0.05  # in the logarithm of a level, beyond a part of its standard error
-NU = 1.0  # data's worth of variance that is added, or half of the first redundancy if that is less
+FIRST_NOISE = 0.01  # of the data. From a level that is too high, all may go on looking like noise
+FIRST_LAM = 0.1  # of the ratio of the norms of A and L
+MOST_ROUNDS = 40
+SETTLED = 0.3  # standard errors of the logarithm of a level, or of lam: a lesser move is none
+LEAST_MOVE = 0.02  # which is none in any case
+MOST_MOVE = 0.1  # and which always counts
+FEWEST_PARAMETERS = 0.02  # below which a larger lam would change nothing
+GIVEN_UP = 0.5  # of its data: a group with a higher level is tried alone
+MOST_ALONE = 3  # groups that are
+FEWEST_ALONE = 20  # data, which can show their noise without the others
+LONGEST_STEP = 10.0  # the factor by which one round may change either
+LEAST_NOISE = 100  # rounding units of a group's data
+MOST_FACTORED = 2e10  # multiply-adds of a round by Cholesky's method, which take about a second
+RIDGE = 1e-13  # of the diagonal, which keeps rounding out of the traces
 PROBE_ENTRIES = 20_000  # of all probes, whose traces are then good to a few units
 FEWEST_PROBES = 2
 MOST_PROBES = 32
 RTOL = 0.01  # of the solves for the probes
 MOST_STEPS = 600  # that they may take
-LEAST_NOISE = 100  # rounding units of a group's data
-FASTEST_FALL = 0.01  # of a level in one round, by which data may be called outliers
-LEAST_REDUNDANCY = 1e-3  # below which a group says nothing of its noise
+
+
+class Levels(NamedTuple):
+    """Those of the groups, NaN for one without data, and the log likelihood of left-out data."""
+
+    sigmas: Array
+    score: float
 
 
 def equalized(
     problem: Problem,
-    terms: tuple[Term, ...],
+    pilots: Sequence[tuple[Term, ...]],
     groups: Groups,
     damped: bool,
     rule: Rule | None,
     settings: Settings,
 ) -> tuple[Problem, dict[object, float]]:
-    """The problem of one column, divided by the levels that a fit with these terms shows."""
-    pilot, first = replace(problem, terms=terms), first_levels(problem, groups)
-    return divided(problem, groups, noise_levels(pilot, groups, damped, settings, first), rule)
+    """The problem of one column, divided by the levels that it shows."""
+    return divided(problem, groups, noise_levels(problem, pilots, groups, damped, settings), rule)
 
 
 def divided(
@@ -67,54 +88,141 @@ def divided(
     return problem.with_unit_noise() if is_stated else problem, sigmas
 
 
-def first_levels(problem: Problem, groups: Groups) -> Array:
-    """The mean size of each group's data. One that has none gets NaN."""
+def data_sizes(problem: Problem, groups: Groups) -> Array:
+    """The root mean square of each group's data. One that has none gets NaN."""
     rows, count = problem.model.weighted, len(groups.labels)
-    index, sizes = groups.numbers[rows], abs(problem.rhs[0][rows])
-    members, sums = np.bincount(index, minlength=count), np.bincount(index, sizes, count)
-    return np.where(sums > 0, sums, sums.max() or 1) / np.where(members, members, np.nan)
+    numbers, values = groups.numbers[rows], abs(problem.rhs[0][rows]).astype(float)
+    members, sums = np.bincount(numbers, minlength=count), np.bincount(numbers, values, count)
+    squares = np.bincount(numbers, (values / (sums + TINY)[numbers]) ** 2, count)
+    sizes = sums * np.sqrt(squares / np.where(members, members, np.nan))
+    return np.where(sizes == 0, np.nanmax(sizes) or 1, sizes)
 
 
 def noise_levels(
-    problem: Problem, groups: Groups, damped: bool, settings: Settings, levels: Array
+    problem: Problem,
+    pilots: Sequence[tuple[Term, ...]],
+    groups: Groups,
+    damped: bool,
+    settings: Settings,
 ) -> Array:
-    """From these first ones, for a problem of one column with quadratic terms.
+    """By the best of these quadratic penalties, for a problem of one column."""
+    squares, is_robust = (
+        replace(problem.relaxed().without_start(), misfit=SQUARES),
+        problem.misfit.is_robust,
+    )
+    sizes = data_sizes(problem, groups)
 
-    Under a robust misfit, outliers lose their weight, and count in no level.
-    """
-    is_robust, index, count = problem.misfit.is_robust, groups.numbers, len(groups.labels)
-    problem = replace(problem.relaxed().without_start(), misfit=SQUARES)
-    kept, factors, nu = np.zeros(len(index), bool), np.ones(len(index)), None
+    def best(part: Problem, most: Array) -> Array:
+        fits = (Fits(replace(part, terms=terms), damped, settings) for terms in pilots)
+        found = [_estimated(each, groups, most, is_robust) for each in fits]
+        return max(found, key=lambda levels: levels.score).sigmas
+
+    pilots = pilots if damped else pilots[:1]
+    sigmas, most = best(squares, sizes), sizes.copy()
+    # Where the penalty suits x badly, a fit may give up a whole group to please the others.
+    for g in np.flatnonzero(sigmas > GIVEN_UP * sizes)[: MOST_ALONE * (len(sizes) > 1) * damped]:
+        others = (groups.numbers != g) & (squares.model.factors != 0)
+        if squares.model.m - others.sum() >= FEWEST_ALONE:
+            most[g] = min(best(squares.without(others), sizes)[g], sizes[g])
+    return best(squares, most) if (most < GIVEN_UP * sigmas).any() else sigmas
+
+
+def _estimated(fits: Fits, groups: Groups, most: Array, is_robust: bool) -> Levels:
+    """No level exceeds `most`. If it `is_robust`, outliers lose their weight and do not count."""
+    problem, numbers, count = fits.problem, groups.numbers, len(groups.labels)
+    kept, factors = np.zeros(len(numbers), bool), np.ones(len(numbers))
     kept[problem.model.weighted] = True
-    least = LEAST_NOISE * problem.epsilon * first_levels(problem, groups)
-    for _ in range(MOST_ROUNDS):
-        weighted = problem.scaled(factors / np.nan_to_num(levels, nan=1.0)[index])
-        residual, shares = _fit(weighted, damped, settings)
+    sigmas, lam, least = FIRST_NOISE * most, 0.0, LEAST_NOISE * problem.epsilon * most
+    for rounds in range(MOST_ROUNDS):
+        weighted = problem.scaled(factors / np.nan_to_num(sigmas, nan=1.0)[numbers])
+        lam = lam or fits.first_lam(weighted)
+        residual, shares, penalty = fits(weighted, lam)
         errors, counted = abs(residual) / factors, kept
         if is_robust:
-            medians = scipy.ndimage.median(errors[kept], index[kept], np.arange(count))
-            cap = (OUTLIER * MEDIAN_TO_SIGMA * np.maximum(medians, FASTEST_FALL))[index]
-            factors, counted = (cap / np.maximum(errors, cap)) ** 2, kept & (errors <= cap)
-        squares, redundancy = (np.bincount(index, v * counted, count) for v in (errors**2, shares))
-        nu = np.minimum(NU, redundancy.clip(0) / 2) if nu is None else nu
-        is_known = redundancy > LEAST_REDUNDANCY
-        changes = np.sqrt(np.divide(squares + nu, redundancy, np.ones(count), where=is_known))
-        before, levels = levels, np.maximum(levels * changes, least)
-        if np.nanmax(abs(np.log(levels / before))) < SETTLED:
+            medians = scipy.ndimage.median(errors[kept], numbers[kept], np.arange(count))
+            caps = OUTLIER * np.fmax(MEDIAN_TO_SIGMA * medians, 1 / LONGEST_STEP)[numbers]
+            factors, counted = (caps / np.maximum(errors, caps)) ** 2, kept & (errors <= caps)
+        squares, redundancy, members = (
+            np.bincount(numbers, part * counted, count) for part in (errors**2, shares, 1)
+        )
+        redundancy = np.maximum(redundancy, problem.model.epsilon)
+        parameters = problem.model.m - shares.sum() - fits.free
+        before = np.append(sigmas, lam or 1)
+        sigmas = np.clip(sigmas * _step(squares + 1, redundancy), least, most)
+        lam *= (
+            float(_step(parameters, (lam * penalty) ** 2)) if parameters > FEWEST_PARAMETERS else 1
+        )
+        moves = abs(np.log(np.append(sigmas, lam or 1) / before))
+        errors = 1 / np.sqrt(2 * np.append(redundancy, max(parameters, 1)))
+        if not (moves > np.clip(SETTLED * errors, LEAST_MOVE, MOST_MOVE)).any():
             break
-    return levels
+    spare, whole = redundancy / np.maximum(members, 1), np.bincount(numbers, kept, count)
+    score = np.nansum(whole * np.log(np.sqrt(spare) / before[:-1])) - (squares / spare).sum() / 2
+    DEBUG.append((rounds, sigmas, score))
+    return Levels(sigmas, float(score))
 
 
-def _fit(problem: Problem, damped: bool, settings: Settings) -> tuple[Array, Array]:
-    """The residual, and about the diagonal of I - H."""
-    job, model, lam = Job(problem, (0.0,), settings=settings), problem.model, 0.0
-    if damped:
-        lam = linear_fits(job, problem, Auto())[0].solution.lam
-    count = min(max(PROBE_ENTRIES // model.m, FEWEST_PROBES), MOST_PROBES)
-    signs = model.random_signs(count, checks.generator(settings.rng))
-    probed = problem.with_rhs(np.vstack([problem.rhs, signs]))
-    job = Job(
-        probed, (lam,) * (1 + count), settings=settings.inner(RTOL if lam else None, MOST_STEPS)
-    )
-    residuals = np.array([answer.residual for answer in _run.solve(job, checked=False)])
-    return residuals[0], -(residuals[1:] * signs).real.mean(axis=0)
+DEBUG = []
+
+
+def _step(top: Array | float, bottom: Array | float) -> Array:
+    """The root of their ratio, within limits."""
+    return np.sqrt(top / np.clip(bottom, top / LONGEST_STEP**2, top * LONGEST_STEP**2))
+
+
+class Fits:
+    """Those of one problem under changing weights. The penalty leaves `free` parameters."""
+
+    def __init__(self, problem: Problem, damped: bool, settings: Settings) -> None:
+        (m, n), self.damped, self.settings = problem.model.A.shape, damped, settings
+        self.is_small = n * n * (2 * m + n) <= MOST_FACTORED
+        self.problem = problem = problem.assembled() if self.is_small else problem
+        factor = None if problem.L is None else PenaltyFactors(WORK_FOR_CHECK)[problem.L]
+        self.free = 0 if factor is None else len(factor.null_vectors())
+        self.seed = int(checks.generator(settings.rng).integers(2**62))
+        if self.is_small:
+            L = problem.penalty.csr()
+            self.gram = (L.conj().T @ L).toarray()
+
+    def first_lam(self, problem: Problem) -> float:
+        probe, covariance = white_noise(1, problem.model.n), problem.covariance
+        size, below = (norm(each.forward(probe)[0]) for each in (problem.model, problem.penalty))
+        spread = (
+            1.0 if covariance is None else math.sqrt(norm(covariance.forward(probe)[0]) / below)
+        )
+        return self.damped * (FIRST_LAM * size * spread / below or 1.0)
+
+    def __call__(self, problem: Problem, lam: float) -> tuple[Array, Array, float]:
+        """The residual, the diagonal of I - H or a guess of it, and |L x|."""
+        return self._factored(problem, lam) if self.is_small else self._probed(problem, lam)
+
+    def _factored(self, problem: Problem, lam: float) -> tuple[Array, Array, float]:
+        model, (rhs,) = problem.model, problem.rhs
+        A = model.dense()
+        matrix = A.conj().T @ A + lam * lam * self.gram
+        diagonal = matrix.diagonal().real + (matrix.diagonal() == 0)
+        (potrf,) = scipy.linalg.get_lapack_funcs(["potrf"], [matrix])
+
+        def factor(shift: float) -> tuple[Array, int]:
+            np.fill_diagonal(matrix, diagonal * (1 + shift + RIDGE))
+            return potrf(matrix)
+
+        R = mended(factor)
+        Uh = scipy.linalg.solve_triangular(R, A.conj().T, trans="C", check_finite=False)
+        x = scipy.linalg.solve_triangular(R, Uh @ rhs, check_finite=False)
+        shares = (1.0 if model.gain is None else model.gain[0] != 0) - (abs(Uh) ** 2).sum(axis=0)
+        if model.nuisance is not None:
+            shares -= (abs(model.nuisance.Q.dense()) ** 2).sum(axis=1)
+        return A @ x - rhs, shares, problem.solution_norm(x)
+
+    def _probed(self, problem: Problem, lam: float) -> tuple[Array, Array, float]:
+        count = min(max(PROBE_ENTRIES // problem.model.m, FEWEST_PROBES), MOST_PROBES)
+        signs = problem.model.random_signs(count, np.random.default_rng(self.seed))
+        probed = problem.with_rhs(np.vstack([problem.rhs, signs]))
+        settings = self.settings.inner(RTOL if lam else None, MOST_STEPS)
+        fit, *probes = _run.solve(
+            Job(probed, (lam,) * probed.count, settings=settings), checked=False
+        )
+        shares = -(np.array([probe.residual for probe in probes]) * signs.conj()).real.mean(axis=0)
+        size = fit.solution.solution_norm
+        return fit.residual, shares, problem.solution_norm(fit.solution.x) if size is None else size

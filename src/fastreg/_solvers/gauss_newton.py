@@ -19,7 +19,7 @@ from fastreg._nonlinear.decide import decide_and_minimize, equalize_groups
 from fastreg._nonlinear.jacobians import Jacobians
 from fastreg._nonlinear.linearization import Linearization
 from fastreg._pose.call import settings_of, warn_given
-from fastreg._pose.cell_weights import read_cell_weights, weighted
+from fastreg._pose.cell_weights import read_cell_weights, with_cell_weights
 from fastreg._pose.job import Lam, is_rule, read_lam, warn_idle, width_of
 from fastreg._pose.misfits import objective_keywords, read_misfit
 from fastreg._pose.nonlinear import Forward, pose_nonlinear, with_constraints, with_rates
@@ -29,7 +29,6 @@ from fastreg._pose.shapes import shape_of_array
 from fastreg._pose.sources import read_sources
 from fastreg._problem.monitor import Callback
 from fastreg._problem.nonlinear import Nonlinear
-from fastreg._problem.terms import Term
 from fastreg._records.result import Result
 from fastreg._report import report
 from fastreg._select.candidates import Candidates
@@ -176,11 +175,14 @@ def gauss_newton(
             problem, sigmas = with_constraints(problem, equality, inequality, known), None
             if isinstance(fit, Poisson):
                 problem = with_rates(problem, fit, c, width)
-            terms = pilot_terms(problem.linear, penalties, cells)
-            problem, terms = _weighted(problem, terms, cell_weights, solves)
             if sources.groups:
+                stated = None if isinstance(cell_weights, str) else cell_weights
+                stated = _cell_weights(stated, problem, solves)
+                pilots = pilot_terms(problem.linear, penalties, cells, stated)
                 own, damped = sources.of_rows(problem.linear), lams[c] != 0
-                problem, sigmas = equalize_groups(problem, terms, own, damped, rule, solves)
+                problem, sigmas = equalize_groups(problem, pilots, own, damped, rule, solves)
+            factors = _cell_weights(cell_weights, problem, solves)
+            problem = replace(problem, linear=with_cell_weights(problem.linear, factors))
             options = Candidates(problem.linear, penalties, is_open)
             answer, here = decide_and_minimize(problem, options, fit, lams[c], rule, solves)
             answer = with_sigmas(answer, sigmas)
@@ -209,17 +211,11 @@ def gauss_newton(
     return result
 
 
-def _weighted(
-    problem: Nonlinear, terms: tuple[Term, ...], cell_weights: object, solves: LinearSolves
-) -> tuple[Nonlinear, tuple[Term, ...]]:
-    """The problem and these other terms, with their cell weights. Sensitivities are those at x0."""
-    linear = seen = problem.linear
-    if isinstance(cell_weights, str):
+def _cell_weights(value: object, problem: Nonlinear, solves: LinearSolves) -> Array | None:
+    """Sensitivities are those at x0."""
+    linear = problem.linear
+    if isinstance(value, str):
         jacobians = Jacobians(problem, None, solves)
         jacobians.linearize(problem.trial(problem.start, 0.0, problem.first_fit))
-        seen = jacobians.here.template
-    weights = read_cell_weights(cell_weights, seen, linear.grid or linear.layout.x_shape)
-    own, others = (
-        tuple(weighted(term, weights) for term in part) for part in (linear.terms, terms)
-    )
-    return replace(problem, linear=replace(linear, terms=own)), others
+        linear = jacobians.here.template
+    return read_cell_weights(value, linear, linear.grid or linear.layout.x_shape)

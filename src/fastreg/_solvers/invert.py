@@ -13,7 +13,7 @@ from fastreg._checks import Array, Seed
 from fastreg._draws.draw import read_draws, reported
 from fastreg._maps.rows import rows_of
 from fastreg._pose.call import problems_of, settings_of, solver, warn_given
-from fastreg._pose.cell_weights import with_cell_weights
+from fastreg._pose.cell_weights import read_cell_weights, with_cell_weights
 from fastreg._pose.constraints import constrained
 from fastreg._pose.data import identity_for
 from fastreg._pose.job import Lam, is_rule, jobs_for, read_lam, width_of
@@ -148,9 +148,12 @@ def invert(
         for i, problem in enumerate(posed):
             if sources.groups:
                 c, own = problem.data.columns[0], sources.of_rows(problem)
-                terms = pilot_terms(problem, penalties, cells)
-                problem, sigmas[c] = equalized(problem, terms, own, lams[c] != 0, rule, settings)
-            posed[i] = with_cell_weights(problem, cell_weights, grid)
+                stated = None if isinstance(cell_weights, str) else cell_weights
+                pilots = pilot_terms(
+                    problem, penalties, cells, read_cell_weights(stated, problem, grid)
+                )
+                problem, sigmas[c] = equalized(problem, pilots, own, lams[c] != 0, rule, settings)
+            posed[i] = with_cell_weights(problem, read_cell_weights(cell_weights, problem, grid))
         options, batch = Candidates(posed[0], penalties, is_open), None
         # What is left after the batch, if the columns suit one, goes the way of single problems.
         if (

@@ -73,7 +73,7 @@ class DenseEquations(NormalEquations):
             np.fill_diagonal(matrix, diagonal * (1 + shift))
             return scipy.linalg.lapack.dpotrf(matrix)
 
-        triangle = _mended(factor)
+        triangle = mended(factor)
         return _restricted(hessian, lambda rhs: scipy.linalg.lapack.dpotrs(triangle, rhs)[0])
 
 
@@ -100,7 +100,7 @@ class BandedEquations(NormalEquations):
             band[0] = diagonal * (1 + shift)
             return scipy.linalg.lapack.dpbtrf(band, lower=True)
 
-        triangle = _mended(factor)
+        triangle = mended(factor)
         return _restricted(
             hessian, lambda rhs: scipy.linalg.lapack.dpbtrs(triangle, rhs, lower=True)[0]
         )
@@ -160,7 +160,7 @@ def _positive(diagonal: Array) -> Array:
     return np.where(diagonal > 0, diagonal, diagonal.max() or 1)
 
 
-def _mended(factor: Callable[[float], tuple[Array, int]]) -> Array:
+def mended(factor: Callable[[float], tuple[Array, int]]) -> Array:
     """Rounding can make the matrix indefinite; the least shift that mends it is taken."""
     for shift in SHIFTS:
         triangle, failed = factor(shift)
