@@ -8,7 +8,7 @@ from cython.parallel cimport prange
 from libc.float cimport DBL_EPSILON, DBL_MIN, FLT_EPSILON, FLT_MIN
 
 from fastreg._core.threads cimport begin_part, close_team, end_part, open_team, threads_for
-from fastreg._core.types cimport real, share
+from fastreg._core.types cimport first_run, real, share
 
 
 cdef extern from "cells.h" nogil:
@@ -43,13 +43,13 @@ def inside_flags(tuple grid, dtype):
 
 
 cdef void over_cells(const Cells* cells, CellKernel kernel, int threads) noexcept nogil:
-    cdef Py_ssize_t run, runs = (cells.n + RUN - 1) // RUN
+    cdef Py_ssize_t run, n = cells.n
     cdef int t
     cdef double start
     team = open_team(threads)
     for t in prange(threads, num_threads=team.size):
         start = begin_part(&team)
-        for run in range(share(runs, t, threads), share(runs, t + 1, threads)):
+        for run in range(first_run(n, RUN, t, threads), first_run(n, RUN, t + 1, threads)):
             kernel(cells, run * RUN)
         end_part(&team, start)
     close_team(&team)
@@ -120,12 +120,12 @@ def descend(
     const real[::1] upper, real[::1] x,
 ):
     """x = clip(v - tau pull), between bounds that are either as long or even."""
-    cdef Py_ssize_t i, run, first, bound, n = x.shape[0], runs = (n + RUN - 1) // RUN
+    cdef Py_ssize_t i, run, first, bound, n = x.shape[0]
     cdef int t, threads = threads_for(2 * n)
     team = open_team(threads)
     for t in prange(threads, nogil=True, num_threads=team.size):
         start = begin_part(&team)
-        for run in range(share(runs, t, threads), share(runs, t + 1, threads)):
+        for run in range(first_run(n, RUN, t, threads), first_run(n, RUN, t + 1, threads)):
             first = run * RUN
             bound = first if lower.shape[0] == n else 0
             for i in range(min(RUN, n - first)):

@@ -44,6 +44,11 @@ cdef inline Py_ssize_t share(Py_ssize_t size, int part, int parts) noexcept nogi
     return size * part // parts
 
 
+cdef inline Py_ssize_t first_run(Py_ssize_t size, int length, int part, int parts) noexcept nogil:
+    """Like `share`, for range(size) in pieces of this length: the number of a part's first."""
+    return share((size + length - 1) // length, part, parts)
+
+
 cdef inline Py_ssize_t share_rows(
     const int64_t* indptr, Py_ssize_t rows, int part, int parts
 ) noexcept nogil:

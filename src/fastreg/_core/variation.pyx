@@ -8,14 +8,10 @@ from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
 from fastreg._core.threads cimport begin_part, close_team, end_part, open_team, threads_for
-from fastreg._core.types cimport real, share
+from fastreg._core.types cimport first_run, real
 
 cdef enum:
     RUN = 512  # cells that stay in cache from one axis to the next
-
-
-cdef inline Py_ssize_t first_run(Py_ssize_t n, int part, int parts) noexcept nogil:
-    return share((n + RUN - 1) // RUN, part, parts)
 
 
 cdef inline void differences(
@@ -51,7 +47,7 @@ def gradient(
     team = open_team(threads)
     for t in prange(threads, nogil=True, num_threads=team.size):
         start = begin_part(&team)
-        for run in range(first_run(n, t, threads), first_run(n, t + 1, threads)):
+        for run in range(first_run(n, RUN, t, threads), first_run(n, RUN, t + 1, threads)):
             first = run * RUN
             for a in range(factors.shape[0]):
                 differences(&factors[a, 0], strides[a], &x[0], n, first, min(RUN, n - first),
@@ -69,7 +65,7 @@ def add_divergence(
     team = open_team(threads)
     for t in prange(threads, nogil=True, num_threads=team.size):
         start = begin_part(&team)
-        for run in range(first_run(n, t, threads), first_run(n, t + 1, threads)):
+        for run in range(first_run(n, RUN, t, threads), first_run(n, RUN, t + 1, threads)):
             first = run * RUN
             add_adjoint(factors, strides, field, first, min(RUN, n - first), &out[first])
         end_part(&team, start)
