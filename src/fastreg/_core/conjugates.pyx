@@ -4,17 +4,19 @@
 """
 
 from cython.parallel cimport prange
-from libc.math cimport pow, sqrt
+from libc.math cimport exp, fabs, log, sqrt
 
 from fastreg._core.threads cimport begin_part, close_team, end_part, open_team, threads_for
-from fastreg._core.types cimport real, share
+from fastreg._core.types cimport first_run, real, share
 
 cdef enum:
-    MOST_STEPS = 100  # of Newton's method, which usually takes four
+    MOST_STEPS = 100  # of Newton's or Halley's method, which usually take two to four
+    RUN = 128  # entries that take their steps together
+    POWER_WORK = 40  # multiply-adds that take as long as the steps of one entry
 
-# A relative step after which the next would be below rounding: the root of each type's unit.
-cdef double SETTLED = 1e-8
-cdef double SETTLED_IN_SINGLE = 3e-4
+cdef double SETTLED = 1e-8  # a relative step of Newton's after which the next is below rounding
+cdef double CUBED = 1e-5  # the same for Halley's, which cubes the error
+cdef double CUBED_IN_SINGLE = 5e-3  # and for that in single precision
 
 
 cdef inline real poisson_root(real u, real pull, real top) noexcept nogil:
@@ -47,27 +49,59 @@ def poisson(
     close_team(&team)
 
 
-cdef inline double power_length(
-    double r, double step, double weight, double q, double settled
+cdef void power_shares(
+    real* sizes, const real* steps, bint each, int count, double weight, double q
 ) noexcept nogil:
-    """The s with s + step (s / (weight q))^(1 / (q - 1)) = r. That is convex, so start above."""
-    cdef double t, change, s = min(r, weight * q * pow(r / step, q - 1))
-    cdef double slope = 1 / (weight * q), p = 1 / (q - 1)
-    for _ in range(MOST_STEPS if s > 0 else 0):
-        t = min(step * pow(s * slope, p), r)
-        change = s * (s + t - r) / (s + p * t)
-        s -= change
-        if change <= settled * (q - 1) * s:
+    """Turn each r into the w with w + step (r w / (weight q))^p / r = 1, where p = 1 / (q - 1).
+
+    In y = log w that reads exp(y) + exp(p (y - top)) = 1. Halley's method starts where the larger
+    part is one. Each round takes all the entries that are left, so that their steps overlap.
+    """
+    cdef double y[RUN]
+    cdef double top[RUN]
+    cdef double w[RUN]
+    cdef double t[RUN]
+    cdef int left[RUN]
+    cdef int i, k, kept = 0
+    cdef double excess, slope, change, p = 1 / (q - 1), level = log(weight * q)
+    cdef double settled = (CUBED_IN_SINGLE if real is float else CUBED) / p
+    cdef double log_step = log(steps[0])
+    for i in range(count):
+        if sizes[i] > 0:
+            log_step = log(steps[i]) if each else log_step
+            top[i] = level - (2 - q) * log(sizes[i]) - (q - 1) * log_step
+            left[kept] = i
+            kept += 1
+    for k in range(kept):
+        i = left[k]
+        y[i] = min(top[i], 0)
+        change = exp(min(top[i], -p * top[i]))
+        w[i], t[i] = (change, 1.0) if top[i] < 0 else (1.0, change)
+    for _ in range(MOST_STEPS):
+        count, kept = kept, 0
+        for k in range(count):
+            i = left[k]
+            excess, slope = w[i] + t[i] - 1, w[i] + p * t[i]
+            change = excess * slope / (slope * slope - 0.5 * excess * (w[i] + p * p * t[i]))
+            y[i] -= change
+            sizes[i] = w[i] * (1 - change * (1 - 0.5 * change))
+            left[kept] = i
+            kept += fabs(change) > settled
+        if not kept:
             break
-    return s
+        for k in range(kept):
+            i = left[k]
+            w[i], t[i] = exp(y[i]), exp(p * (y[i] - top[i]))
 
 
 cdef inline double rounded_length(double r, double step, double weight, double beta) noexcept nogil:
     """s = weight t / sqrt(t^2 + beta) where s + step t = r. That is concave, so start below."""
-    cdef double radius, change, t = max((r - weight) / step, r / (step + weight / sqrt(beta)))
+    cdef double square, radius, change
+    cdef double t = max((r - weight) / step, r / (step + weight / sqrt(beta)))
     for _ in range(MOST_STEPS):
-        radius = sqrt(t * t + beta)
-        change = (r - step * t - weight * t / radius) / (step + weight * beta / pow(radius, 3))
+        square = t * t + beta
+        radius = sqrt(square)
+        change = (r - step * t - weight * t / radius) / (step + weight * beta / radius / square)
         t += change
         if change <= SETTLED * t:
             break
@@ -76,22 +110,26 @@ cdef inline double rounded_length(double r, double step, double weight, double b
 
 def power(real[::1] sizes, const real[::1] steps, double weight, double q, double beta):
     """For (|t|^2 + beta)^(q/2), with 1 < q < 2 or beta > 0: turn each |u| into |v| / |u|."""
-    cdef Py_ssize_t i, n = sizes.shape[0], each = steps.shape[0] > 1
-    cdef int part, threads = threads_for(200 * n)
-    cdef double r, step, settled = SETTLED_IN_SINGLE if real is float else SETTLED
+    cdef Py_ssize_t i, run, first, n = sizes.shape[0], each = steps.shape[0] > 1
+    cdef int part, count, threads = threads_for(POWER_WORK * n)
+    cdef double r, step
     if steps.shape[0] not in (1, n):
         raise ValueError("expected one step, or one for each group")
     team = open_team(threads)
     for part in prange(threads, nogil=True, num_threads=team.size):
         start = begin_part(&team)
-        for i in range(share(n, part, threads), share(n, part + 1, threads)):
-            r = sizes[i]
-            step = steps[i * each]
-            if r > 0 and step == 0:
-                sizes[i] = min(weight / r, 1) if q == 1 else 1
-            elif r > 0 and q == 1:
-                sizes[i] = rounded_length(r, step, weight, beta) / r
-            elif r > 0:
-                sizes[i] = power_length(r, step, weight, q, settled) / r
+        for run in range(first_run(n, RUN, part, threads), first_run(n, RUN, part + 1, threads)):
+            first = run * RUN
+            count = min(RUN, n - first)
+            if q > 1:
+                power_shares(&sizes[first], &steps[first * each], each, count, weight, q)
+                continue
+            for i in range(first, first + count):
+                r = sizes[i]
+                step = steps[i * each]
+                if r > 0 and step == 0:
+                    sizes[i] = min(weight / r, 1)
+                elif r > 0:
+                    sizes[i] = rounded_length(r, step, weight, beta) / r
         end_part(&team, start)
     close_team(&team)
