@@ -41,6 +41,7 @@ RECHECK = 1.1  # times the passes so far, before x is offered again after failin
 RETUNING = 0.25  # the share by which the passes grow between two changes of tau
 DATA_BIAS = 1.5  # on the movement of y: at 1, steps that overshoot would never be shortened
 FIELD_BIAS = 2.0  # and on that of the terms' duals
+DAMPED = 0.1  # of a swing, which the terms must have taken out for their damping to be worth keeping
 SLOWEST_FALL = 0.85  # of the imbalance over half the passes, which is taken to go on at that rate
 CAUTION = 1.5  # on the distance that this gives
 RISEN = 10  # times its least value, an objective is more than swinging
@@ -149,21 +150,23 @@ class Steps:
             blocks, self.weights, self.us, objective.box, x.dtype, inner
         )
         self.x, self.z, self.least = x.copy(), data.first_pull(), restart.least
+        self.curvature = 0.0 if objective.problem.has_denoiser else self.terms_curvature()
         self.guess, self.relax, self.anchor = self.first_tau(), RELAX, list[Array]()
         self.tau = self.guess * restart.tuning
         self.errors, self.values = list[float](), list[float]()
         self.slope, self.distance, self.residual_norm = 0.0, math.inf, math.inf
 
     def first_tau(self) -> float:
-        """From the curvature of the terms where x has edges of its own size."""
+        if self.objective.problem.has_denoiser:  # whose fixed point depends on the step
+            return self.objective.denoising_step / len(self.blocks)
+        return self.data.first_tau(self.curvature)
+
+    def terms_curvature(self) -> float:
+        """Where x has edges of its own size."""
         objective = self.objective
-        if objective.problem.has_denoiser:  # whose fixed point depends on the step
-            return objective.denoising_step / len(self.blocks)
         size = (norm(objective.first_guess) or 1 / self.data.size) / math.sqrt(len(self.x))
         terms = zip(objective.terms, self.blocks, self.weights)
-        return self.data.first_tau(
-            sum(w * t.loss.stiffness(size * b.norm) * b.norm**2 for t, b, w in terms)
-        )
+        return sum(w * t.loss.stiffness(size * b.norm) * b.norm**2 for t, b, w in terms)
 
     def step(self, k: int, relax: float) -> None:
         v, scale = self.data.step(k, self.x, self.tau, relax)
@@ -228,8 +231,18 @@ class Steps:
         if before and not self.objective.problem.has_denoiser:
             changes = list(map(np.subtract, self.anchor, before))
             fields = [FIELD_BIAS * b.norm * norm(change) for b, change in zip(self.blocks, changes)]
-            data = DATA_BIAS * self.data.hear(changes[len(fields) :])
+            data = self.bias() * self.data.hear(changes[len(fields) :])
             self.tau = retuned(self.tau, moved, math.hypot(data, *fields))
+
+    def bias(self) -> float:
+        """On the movement of y.
+
+        In a swing, x and y move in the ratio of their steps whatever tau is, so a bias shortens tau
+        for as long as the swing lasts. That ends it if y is damped. If only x is, by tau times the
+        curvature of the terms in each pass, it would make the swing last longer.
+        """
+        is_x_damped = self.tau * self.curvature * self.steps >= DAMPED
+        return 1.0 if is_x_damped and not self.data.is_damped else DATA_BIAS
 
     def imbalance(self) -> tuple[Array, Array]:
         """A^T y + sum of K^T u, and where a bound takes that up."""

@@ -94,6 +94,15 @@ class DataDual:
             )
             self.parts.append(Part(A, rows, gain, scales, rhs, own, misfit))
 
+    @property
+    def is_damped(self) -> bool:
+        """Whether a shorter tau calms y.
+
+        A longer sigma does so by the curvature of the conjugate, of which a cusp leaves none. On
+        subsets, a shorter tau also lessens the noise of their order.
+        """
+        return self.count > 1 or not self.objective.misfit.has_cusp
+
     def first_tau(self, least: float) -> float:
         """1 / sqrt(greatest * least curvature), which is best for a quadratic."""
         greatest = self.objective.stiffness * self.size**2
