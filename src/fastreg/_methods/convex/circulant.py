@@ -57,6 +57,8 @@ class CirculantDual(DataDual):
         typical = norm(self.gain) / math.sqrt(np.count_nonzero(self.gain))
         self.rho = self.first_rho = FIRST_RHO / objective.stiffness / typical**2
         self.tau = math.nan
+        steady = np.where(self.gain, self.gain, self.gain.max()) ** 2
+        self.squares = steady[:1].copy() if steady.min() == steady.max() else steady
         self.size = typical * float(abs(C.transfer).max())
 
     def first_tau(self, least: float) -> float:
@@ -66,21 +68,28 @@ class CirculantDual(DataDual):
         C, rho = self.C, self.rho
         if tau != self.tau:
             self.tau, self.filter = tau, 1 / (tau * abs(C.transfer) ** 2 + rho)
-            self.steps = 1 / (rho * np.where(self.gain, self.gain, self.gain.max()) ** 2)
-        self.objective.model.tally.products += 2
-        waves = C.to_waves(x.reshape(self.grid))
-        waves *= C.transfer
-        waves -= C.to_waves(self.w)
-        waves *= self.filter
-        pull, change = self._back(waves), C.from_waves(waves)
+            self.steps = 1 / (rho * self.squares)
+        pull, change = self._change(x)
         proximal.extrapolate(self.w.ravel(), self.wide.ravel(), change.ravel(), 1, 2, relax, -rho)
         trial = change[self.inside].reshape(1, -1) * self.gain
         trial -= self.rhs
         trial *= self.steps
         self.slope = self.objective.misfit.conjugate_step(trial, self.steps, 1.0)[0]
-        change[self.inside] -= (self.slope * (rho * self.gain)).reshape(self.grid)
+        np.multiply(self.gain, rho, out=trial)
+        trial *= self.slope
+        change[self.inside] -= trial.reshape(self.grid)
         proximal.approach(self.w.ravel(), change.ravel(), relax)
         return pull, 1.0
+
+    def _change(self, x: Array) -> tuple[Array, Array]:
+        """C^T (y' - y), and y' - y."""
+        C = self.C
+        self.objective.model.tally.products += 2
+        waves = C.to_waves(x.reshape(self.grid))
+        waves *= C.transfer
+        waves -= C.to_waves(self.w)
+        waves *= self.filter
+        return self._back(waves), C.from_waves(waves)
 
     def _back(self, waves: Array) -> Array:
         """C^T times the vector that has these waves."""

@@ -41,7 +41,9 @@ RECHECK = 1.1  # times the passes so far, before x is offered again after failin
 RETUNING = 0.25  # the share by which the passes grow between two changes of tau
 DATA_BIAS = 1.5  # on the movement of y: at 1, steps that overshoot would never be shortened
 FIELD_BIAS = 2.0  # and on that of the terms' duals
-DAMPED = 0.1  # of a swing, which the terms must have taken out for their damping to be worth keeping
+DAMPED = (
+    0.1  # of a swing, which the terms must have taken out for their damping to be worth keeping
+)
 SLOWEST_FALL = 0.85  # of the imbalance over half the passes, which is taken to go on at that rate
 CAUTION = 1.5  # on the distance that this gives
 RISEN = 10  # times its least value, an objective is more than swinging
@@ -249,6 +251,17 @@ class Steps:
         gradient = self.data.pull(self.z) + self.prox.adjoint()
         return gradient, self.prox.box.holds(self.latest, gradient)
 
+    def measure_misfit(self) -> tuple[float, float]:
+        """Its value, and its part of the duality gap."""
+        misfit, rows, residual = (
+            self.objective.misfit,
+            self.data.rows,
+            self.data.residual(self.latest),
+        )
+        self.residual_norm = rows.norm(residual)
+        gap = rows.add(misfit.gap(residual[None], self.data.y()[None]))
+        return rows.add(misfit.finite_value(residual[None])), gap
+
     def measure(self, half_way: Mark) -> tuple[float, float]:
         """The objective, and an estimate of its duality gap.
 
@@ -256,9 +269,8 @@ class Steps:
         minimizer. That follows from the distance covered in the latter half of the passes, as the
         rest of a geometric series whose ratio is the fall of that gradient.
         """
-        objective, rows, x = self.objective, self.data.rows, self.latest
-        residual = self.data.residual(x)
-        gap = rows.add(objective.misfit.gap(residual[None], self.data.y()[None]))
+        objective, x = self.objective, self.latest
+        value, gap = self.measure_misfit()
         values, gaps = zip(
             *(b.measure(x, u, w) for b, u, w in zip(self.blocks, self.us, self.weights))
         )
@@ -266,10 +278,9 @@ class Steps:
             term.weight * v * objective.x_unit**term.loss.degree
             for term, v in zip(objective.terms, values)
         )
-        self.residual_norm = rows.norm(residual)
         self.request.record(x, self.residual_norm, math.sqrt(sum(sizes)))
         gradient, held = self.imbalance()
-        value = rows.add(objective.misfit.finite_value(residual[None])) + objective.negligible
+        value += objective.negligible
         value += dot(np.array(self.weights), np.array(values))
         self.slope = norm(gradient * ~held)
         fall = min(self.slope / (half_way.slope or TINY), SLOWEST_FALL)

@@ -11,6 +11,7 @@ import numpy as np
 from fastreg._checks import Array, plain
 from fastreg._core import conjugates
 from fastreg._problem.losses.base import FIRST_MISFIT, Curvature, Loss, Smoothed
+from fastreg._problem.losses.power import runs
 from fastreg._typing import DType
 
 LEAST_RATE = 1e-3  # of a count: a lower prediction is no more wrong, so that errors stay finite
@@ -39,27 +40,31 @@ class Poisson(Loss):
     def noise(self) -> float:  # type: ignore[override]
         return 1 / self.unit
 
-    def rates(self, t: Array) -> Array:
-        rates = t + self.counts
+    def rates(self, t: Array, at: slice = slice(None)) -> Array:
+        rates = t[..., at] + self.counts[at]
         return np.maximum(rates, 0, out=rates, where=rates >= -self.rounding * self.mean)
 
     def value(self, t: Array) -> float:
-        return float(_deviances(self.rates(t), self.counts).sum())
+        return float(sum(_deviances(self.rates(t, at), self.counts[at]).sum() for at in runs(t)))
 
     def finite_value(self, t: Array) -> float:
-        return float(self._squared_errors(t).sum())
+        return float(sum(self._squared_errors(t, at).sum() for at in runs(t)))
 
-    def _squared_errors(self, t: Array) -> Array:
-        return _deviances(np.maximum(t + self.counts, LEAST_RATE * self.counts), self.counts)
+    def _squared_errors(self, t: Array, at: slice = slice(None)) -> Array:
+        counts = self.counts[at]
+        return _deviances(np.maximum(t[..., at] + counts, LEAST_RATE * counts), counts)
 
     def gap(self, t: Array, u: Array) -> float:
-        rates = self.rates(t)
+        return sum((self._gap(t, u, at) for at in runs(t)), 0.0)
+
+    def _gap(self, t: Array, u: Array, at: slice) -> float:
+        rates, counts = self.rates(t, at), self.counts[at]
         if (rates < 0).any():
             return math.inf
-        rates *= 2 - u
-        np.abs(rates, out=rates, where=self.counts <= 0)
+        rates *= 2 - u[..., at]
+        np.abs(rates, out=rates, where=counts <= 0)
         rates /= 2
-        return float(_deviances(rates, self.counts).sum())
+        return float(_deviances(rates, counts).sum())
 
     def excess(self, u: Array) -> float:
         return float((u * self.kept).max(initial=0)) / 2
@@ -96,7 +101,10 @@ class Poisson(Loss):
 
     def errors(self, residual: Array) -> Array:
         """The deviance residuals."""
-        return np.sign(residual) * np.sqrt(self._squared_errors(residual) / self.unit)
+        errors = np.empty(residual.shape)
+        for at in runs(residual):
+            errors[..., at] = self._squared_errors(residual, at) / self.unit
+        return np.multiply(np.sqrt(errors, out=errors), np.sign(residual), out=errors)
 
     def score(self, errors: Array) -> float:
         return float(np.square(errors).sum()) * self.unit

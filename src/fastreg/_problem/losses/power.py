@@ -12,6 +12,11 @@ from fastreg._maps.rows import dot
 from fastreg._problem.losses.base import Curvature, Loss, Smoothed, lengths, next_signs, within
 
 LEAST_POWER = 0.5  # below this q, a floor that followed it would underflow
+RUN = 8192  # groups that are summed at a time, so that the temporaries stay in the cache
+
+
+def runs(t: Array) -> list[slice]:
+    return [slice(first, first + RUN) for first in range(0, t.shape[-1], RUN)]
 
 
 class Power(Loss):
@@ -42,6 +47,9 @@ class Power(Loss):
         return float(lengths(u).max(initial=0)) if self.q == 1 else 0.0
 
     def gap(self, t: Array, u: Array) -> float:
+        return sum((self._gap(t[..., at], u[..., at]) for at in runs(t)), 0.0)
+
+    def _gap(self, t: Array, u: Array) -> float:
         q = self.q
         if q == 2:
             apart = np.multiply(u, -0.5, dtype=np.result_type(t, u))
