@@ -106,6 +106,13 @@ def test_stored_rays_take_half_the_products_of_an_operator():
     assert_allclose(objective(stored), objective(plain), 1e-3)
 
 
+def test_an_l1_misfit_keeps_the_steps_that_its_penalty_damps():
+    """With no outliers and a small lam, x swings for long, which must not shorten its steps."""
+    A, b, _ = fr.problems.tomo(64)
+    result = fr.irls(aslinearoperator(A), fr.problems.add_noise(b, 0.01), lam=1)
+    assert result.converged and result.iterations < 600
+
+
 def test_steps_in_single_precision_end_on_the_bounds_themselves():
     A, truth = parallel_beam((96, 96), turn(40)), 0.1 + blocks(96) / 3
     x = fr.total_variation(A, seen(A, truth) + noise(A.dimsd), lam=2, bounds=(0.1, 0.7)).x

@@ -152,7 +152,6 @@ class Steps:
             blocks, self.weights, self.us, objective.box, x.dtype, inner
         )
         self.x, self.z, self.least = x.copy(), data.first_pull(), restart.least
-        self.curvature = 0.0 if objective.problem.has_denoiser else self.terms_curvature()
         self.guess, self.relax, self.anchor = self.first_tau(), RELAX, list[Array]()
         self.tau = self.guess * restart.tuning
         self.errors, self.values = list[float](), list[float]()
@@ -161,14 +160,15 @@ class Steps:
     def first_tau(self) -> float:
         if self.objective.problem.has_denoiser:  # whose fixed point depends on the step
             return self.objective.denoising_step / len(self.blocks)
-        return self.data.first_tau(self.curvature)
+        return self.data.first_tau(sum(self.curvatures))
 
-    def terms_curvature(self) -> float:
-        """Where x has edges of its own size."""
+    @functools.cached_property
+    def curvatures(self) -> list[float]:
+        """Those of the terms, where x has edges of its own size."""
         objective = self.objective
         size = (norm(objective.first_guess) or 1 / self.data.size) / math.sqrt(len(self.x))
         terms = zip(objective.terms, self.blocks, self.weights)
-        return sum(w * t.loss.stiffness(size * b.norm) * b.norm**2 for t, b, w in terms)
+        return [w * t.loss.stiffness(size * b.norm) * b.norm**2 for t, b, w in terms]
 
     def step(self, k: int, relax: float) -> None:
         v, scale = self.data.step(k, self.x, self.tau, relax)
@@ -241,9 +241,11 @@ class Steps:
 
         In a swing, x and y move in the ratio of their steps whatever tau is, so a bias shortens tau
         for as long as the swing lasts. That ends it if y is damped. If only x is, by tau times the
-        curvature of the terms in each pass, it would make the swing last longer.
+        curvature of the smooth terms in each pass, it would make the swing last longer.
         """
-        is_x_damped = self.tau * self.curvature * self.steps >= DAMPED
+        losses = (term.loss for term in self.objective.terms)
+        smooth = (c for c, f in zip(self.curvatures, losses) if f.has_curvature and not f.has_cusp)
+        is_x_damped = self.tau * sum(smooth) * self.steps >= DAMPED
         return 1.0 if is_x_damped and not self.data.is_damped else DATA_BIAS
 
     def imbalance(self) -> tuple[Array, Array]:
