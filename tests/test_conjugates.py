@@ -1,11 +1,14 @@
 """The proximal step of each loss's conjugate."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from support import split_into
 
 import fastreg as fr
+from fastreg._problem.losses import power
 from fastreg._problem.losses.huber import Huber
 from fastreg._problem.losses.poisson import Poisson
 from fastreg._problem.losses.power import Power
@@ -40,6 +43,26 @@ def test_a_gradient_is_a_fixed_point(loss, slope, step, dtype):
         v = loss.conjugate_step((u + step * t).astype(dtype), step, np.float64(1.7))
     assert v.dtype == dtype
     assert_allclose(v, u, rtol=1e4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("q", [1.001, 1.5, 1.999])
+def test_a_power_leaves_zeros_and_takes_steps_of_any_size(q):
+    u, steps = np.array([[0.0, 2, 2, 2, 1e-300]]), np.array([1, 0, 1e-300, 1e300, 1])
+    v = Power(q).conjugate_step(u, steps, 3.0)[0]
+    assert_allclose(v[:4], [0, 2, 2, 3 * q * ((2 - v[3]) / 1e300) ** (q - 1)], rtol=1e-9)
+    assert 0 < v[4] <= 1e-300
+
+
+@pytest.mark.parametrize("loss", [Power(1), Power(1.5), Power(2), SLOPES[-1][0]])
+def test_sums_do_not_depend_on_their_runs(loss):
+    t, u = np.random.default_rng(2).random((2, 1, 300))
+
+    def sums():
+        return [loss.value(t), loss.finite_value(t), loss.gap(t, u), *loss.errors(t[0])]
+
+    whole = sums()
+    with mock.patch.object(power, "RUN", 7):
+        assert_allclose(sums(), whole, rtol=1e-12)
 
 
 def test_a_power_beside_variation_takes_first_order_steps():
