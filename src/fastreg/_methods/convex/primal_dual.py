@@ -41,6 +41,9 @@ RECHECK = 1.1  # times the passes so far, before x is offered again after failin
 RETUNING = 0.25  # the share by which the passes grow between two changes of tau
 DATA_BIAS = 1.5  # on the movement of y: at 1, steps that overshoot would never be shortened
 FIELD_BIAS = 2.0  # and on that of the terms' duals
+DAMPED = (
+    0.1  # of a swing, which the terms must have taken out for their damping to be worth keeping
+)
 SLOWEST_FALL = 0.85  # of the imbalance over half the passes, which is taken to go on at that rate
 CAUTION = 1.5  # on the distance that this gives
 RISEN = 10  # times its least value, an objective is more than swinging
@@ -155,15 +158,17 @@ class Steps:
         self.slope, self.distance, self.residual_norm = 0.0, math.inf, math.inf
 
     def first_tau(self) -> float:
-        """From the curvature of the terms where x has edges of its own size."""
+        if self.objective.problem.has_denoiser:  # whose fixed point depends on the step
+            return self.objective.denoising_step / len(self.blocks)
+        return self.data.first_tau(sum(self.curvatures))
+
+    @functools.cached_property
+    def curvatures(self) -> list[float]:
+        """Those of the terms, where x has edges of its own size."""
         objective = self.objective
-        if objective.problem.has_denoiser:  # whose fixed point depends on the step
-            return objective.denoising_step / len(self.blocks)
         size = (norm(objective.first_guess) or 1 / self.data.size) / math.sqrt(len(self.x))
         terms = zip(objective.terms, self.blocks, self.weights)
-        return self.data.first_tau(
-            sum(w * t.loss.stiffness(size * b.norm) * b.norm**2 for t, b, w in terms)
-        )
+        return [w * t.loss.stiffness(size * b.norm) * b.norm**2 for t, b, w in terms]
 
     def step(self, k: int, relax: float) -> None:
         v, scale = self.data.step(k, self.x, self.tau, relax)
@@ -228,13 +233,36 @@ class Steps:
         if before and not self.objective.problem.has_denoiser:
             changes = list(map(np.subtract, self.anchor, before))
             fields = [FIELD_BIAS * b.norm * norm(change) for b, change in zip(self.blocks, changes)]
-            data = DATA_BIAS * self.data.hear(changes[len(fields) :])
+            data = self.bias() * self.data.hear(changes[len(fields) :])
             self.tau = retuned(self.tau, moved, math.hypot(data, *fields))
+
+    def bias(self) -> float:
+        """On the movement of y.
+
+        In a swing, x and y move in the ratio of their steps whatever tau is, so a bias shortens tau
+        for as long as the swing lasts. That ends it if y is damped. If only x is, by tau times the
+        curvature of the smooth terms in each pass, it would make the swing last longer.
+        """
+        losses = (term.loss for term in self.objective.terms)
+        smooth = (c for c, f in zip(self.curvatures, losses) if f.has_curvature and not f.has_cusp)
+        is_x_damped = self.tau * sum(smooth) * self.steps >= DAMPED
+        return 1.0 if is_x_damped and not self.data.is_damped else DATA_BIAS
 
     def imbalance(self) -> tuple[Array, Array]:
         """A^T y + sum of K^T u, and where a bound takes that up."""
         gradient = self.data.pull(self.z) + self.prox.adjoint()
         return gradient, self.prox.box.holds(self.latest, gradient)
+
+    def measure_misfit(self) -> tuple[float, float]:
+        """Its value, and its part of the duality gap."""
+        misfit, rows, residual = (
+            self.objective.misfit,
+            self.data.rows,
+            self.data.residual(self.latest),
+        )
+        self.residual_norm = rows.norm(residual)
+        gap = rows.add(misfit.gap(residual[None], self.data.y()[None]))
+        return rows.add(misfit.finite_value(residual[None])), gap
 
     def measure(self, half_way: Mark) -> tuple[float, float]:
         """The objective, and an estimate of its duality gap.
@@ -243,9 +271,8 @@ class Steps:
         minimizer. That follows from the distance covered in the latter half of the passes, as the
         rest of a geometric series whose ratio is the fall of that gradient.
         """
-        objective, rows, x = self.objective, self.data.rows, self.latest
-        residual = self.data.residual(x)
-        gap = rows.add(objective.misfit.gap(residual[None], self.data.y()[None]))
+        objective, x = self.objective, self.latest
+        value, gap = self.measure_misfit()
         values, gaps = zip(
             *(b.measure(x, u, w) for b, u, w in zip(self.blocks, self.us, self.weights))
         )
@@ -253,10 +280,9 @@ class Steps:
             term.weight * v * objective.x_unit**term.loss.degree
             for term, v in zip(objective.terms, values)
         )
-        self.residual_norm = rows.norm(residual)
         self.request.record(x, self.residual_norm, math.sqrt(sum(sizes)))
         gradient, held = self.imbalance()
-        value = rows.add(objective.misfit.finite_value(residual[None])) + objective.negligible
+        value += objective.negligible
         value += dot(np.array(self.weights), np.array(values))
         self.slope = norm(gradient * ~held)
         fall = min(self.slope / (half_way.slope or TINY), SLOWEST_FALL)
