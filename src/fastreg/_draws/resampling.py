@@ -30,7 +30,7 @@ from fastreg._problem.losses.power import SQUARES
 from fastreg._problem.problem import Data, Problem
 
 RTOL = 0.01  # of each solve, whose own error is then small beside that of a draw
-STACKED_RTOL = 1e-4  # the same for the objective of plain least squares
+OBJECTIVE_RTOL = 1e-4  # the same for squares that are judged by their objective, and not by x
 BLOCK = 16  # draws of a linear problem, which share their passes over A
 MOST_SHIFT = 4  # cells
 MOST_TURN = 0.3  # radians, which brings edges into a wedge of missing angles
@@ -59,6 +59,8 @@ class Resampler:
             return (self.bootstrapped()[None] for _ in range(count))
         if fit.is_stated and problem.covariance is None:
             return map(self.posterior, sizes)
+        if fit.lam:  # a rough centre would fight the inequalities, so they are met afterwards
+            self.problem = replace(problem, inequality=None)
         if problem.covariance is None:
             fields = like_answer(fit, self.response(), self.rng)
         else:
@@ -74,7 +76,8 @@ class Resampler:
         return np.array([self.errors.simulated(self.own_rng) for _ in range(count)])
 
     def solutions(self, problem: Problem, lam: float) -> Array:
-        settings = self.settings.inner(RTOL if lam else STACKED_RTOL)
+        by_objective = not lam or (problem.is_tied and problem.is_quadratic)
+        settings = self.settings.inner(OBJECTIVE_RTOL if by_objective else RTOL)
         answers = _run.solve(Job(problem, (lam,) * problem.count, settings=settings), checked=False)
         return np.array([answer.problem.lifted(answer.solution.x) for answer in answers], float)
 

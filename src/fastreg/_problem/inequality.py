@@ -27,7 +27,8 @@ MET = 1e-12  # the share of its terms by which a row may be over, without being 
 MOST_STEPS = 80  # which mostly are under twenty
 TO_BOUNDARY = 0.99  # the share of a slack or a multiplier that one step may take
 NEAR = 1e-6  # of the squared distance, by which the point may be further than the nearest
-RIDGE = 1e-14  # which lets rows depend on each other
+RIDGE = 1e-14  # which lets equalities depend on each other
+PIVOT = 1e-3  # of its column, from which the diagonal entry is taken, to keep the factors sparse
 
 
 class Inequality(NamedTuple):
@@ -84,10 +85,13 @@ def _steps(
     s = np.maximum(ends[:p], 1.0)
     u[:p] = 1 / s
     for _ in range(MOST_STEPS):
-        corner = scipy.sparse.diags_array(-np.pad(s / u[:p], (0, len(d))) - RIDGE)
+        corner = scipy.sparse.diags_array(-np.append(s / u[:p], [RIDGE] * len(d)))
         system = scipy.sparse.block_array([[eye, rows.T], [rows, corner]], format="csc")
-        solve, gap = scipy.sparse.linalg.splu(system, "MMD_AT_PLUS_A", 0.0).solve, dot(s, u[:p])
-        target = np.zeros(p)
+        try:
+            solve = scipy.sparse.linalg.splu(system, "MMD_AT_PLUS_A", PIVOT).solve
+        except RuntimeError:  # the slacks of rows that depend on each other are down to rounding
+            return
+        target, gap = np.zeros(p), dot(s, u[:p])
         for _ in range(2):  # the predictor sets the target of the corrector
             misses = rows @ x - ends + np.pad(target / u[:p], (0, len(d)))
             dx, du = np.split(solve(-np.concatenate([x + u @ rows, misses])), [n])

@@ -252,7 +252,7 @@ class Objective:
 
     @property
     def first_guess(self) -> Array:
-        """A start. The methods need none that meets the inequalities."""
+        """That within the bounds and on the equalities."""
         guess = self.steepest.astype(float)
         nearest = nearest_feasible(guess, self.box, self.equality, None, self.offset)
         return self.box.clip(guess) if nearest is None else nearest

@@ -20,6 +20,7 @@ SIGNIFICANT = 2.0  # standard errors, by which scores must differ for more than 
 CAP = 4.0  # standard deviations, beyond which a datum counts as unpredictable
 BULK = 0.95  # of the data, or of their errors: all but the few that may dwarf the rest
 JITTER = 0.1  # of the ramp's step, which parts rows that a straight ramp cannot
+FEWEST_RUNS = 15  # into which a skewed misfit cuts the data, each of them wider than most peaks
 MOST_SORTED = 1e6  # data, which every rank gathers; the order of more hardly matters
 
 
@@ -29,6 +30,9 @@ class Folds:
     The rows are sorted by their product with a ramp, which brings neighbours together. Every run of
     five then gives one to each fold. The few data that dwarf the rest, such as the lowest
     frequencies of a Fourier transform, are never left out, since no fit could do without them.
+
+    Peaks above a baseline are errors that their neighbours predict. So a skewed misfit leaves out
+    whole runs of rows (Burman, Chow and Nolan, 1994).
     """
 
     def __init__(self, problem: Problem, rng: Seed, enough: int) -> None:
@@ -41,8 +45,11 @@ class Folds:
         sizes = np.tile(lengths(problem.grouped(rhs)), 1 + problem.layout.paired_b)
         free = self.weighted & (sizes <= 2 * self._quantile(sizes[self.is_lit], BULK))
         self.seed = self.rows.gather(int(checks.generator(rng).integers(2**62)))[0]
-        fold = (places + _scattered(places // FOLDS, self.seed)) % FOLDS
-        count = min(math.ceil(FOLDS * enough / model.m), FOLDS)
+        if (run := int(problem.misfit.skew * model.m / FEWEST_RUNS)) > 1:
+            fold = places // run % FOLDS  # in turn, so that no two runs make one gap
+        else:
+            fold = (places + _scattered(places // FOLDS, self.seed)) % FOLDS
+        count = FOLDS if run > 1 else min(math.ceil(FOLDS * enough / model.m), FOLDS)
         self.held = [free & (fold == k) for k in range(count)]
         self.tested = np.any(self.held, axis=0)
         self.size = self.rows.add(self.tested.sum())

@@ -133,7 +133,7 @@ def _estimated(fits: Fits, groups: Groups, most: Array, is_robust: bool) -> Leve
     kept, factors = np.zeros(len(numbers), bool), np.ones(len(numbers))
     kept[problem.model.weighted] = True
     sigmas, lam, least = FIRST_NOISE * most, 0.0, LEAST_NOISE * problem.epsilon * most
-    for rounds in range(MOST_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         weighted = problem.scaled(factors / np.nan_to_num(sigmas, nan=1.0)[numbers])
         lam = lam or fits.first_lam(weighted)
         residual, shares, penalty = fits(weighted, lam)
@@ -158,11 +158,7 @@ def _estimated(fits: Fits, groups: Groups, most: Array, is_robust: bool) -> Leve
             break
     spare, whole = redundancy / np.maximum(members, 1), np.bincount(numbers, kept, count)
     score = np.nansum(whole * np.log(np.sqrt(spare) / before[:-1])) - (squares / spare).sum() / 2
-    DEBUG.append((rounds, sigmas, score))
     return Levels(sigmas, float(score))
-
-
-DEBUG = []
 
 
 def _step(top: Array | float, bottom: Array | float) -> Array:

@@ -145,8 +145,8 @@ def _by_validation(pilot: Pilot, path: Path) -> Choice:
     if model.m < FOLDS:
         raise ValueError(f"lam='auto' needs at least {FOLDS} data here; give lam a value")
     # Where A is the identity, the spectrum is one point and shows nothing. Counts are independent
-    # by their own definition.
-    guided, start = not (model.samples_x or misfit.noise), first_trial(path)
+    # by their own definition, and no linear fit keeps to one side of the data.
+    guided, start = not (model.samples_x or misfit.noise or misfit.skew), first_trial(path)
     is_dear = is_large(path.problem)  # and so the pilot is asked only where there is doubt
     if guided and model.m >= FEWEST_LED and not (misfit.is_robust or is_dear):
         start = Guide(pilot, path).lead(start)

@@ -34,7 +34,7 @@ from fastreg._select.pilot import FIRST_PENALTY, Pilot, Stopped, first_lam
 from fastreg._select.prediction import Prediction, Predictor, Scores
 from fastreg._select.residual import has_outliers
 from fastreg._select.trials import noise_in, parameters
-from fastreg._select.validation import first_trial
+from fastreg._select.validation import Validation, first_trial
 from fastreg._select.walk import Walk
 from fastreg.penalties import Norm
 
@@ -105,7 +105,7 @@ class Selection:
         White noise is added, as strong in the part of the spectrum that the pilot has fitted.
         """
         noise, model = noise_in(self.first), self.problem.model
-        if noise.kind == "coloured" and not model.samples_x:
+        if noise.kind == "coloured" and not (model.samples_x or self.problem.misfit.skew):
             size = noise.sigma * math.sqrt(model.m / parameters(self.first))
             self.problem = self.problem.moved_by(size * self.folds.signs())
 
@@ -121,14 +121,17 @@ class Selection:
         """Choose its lam as if it had been named, and say whether that leaves plain noise."""
         if not (sharp and (problem := self.only(sharp[0])).terms[0].is_variation):
             return False
-        route = next(plan(self.pilot.job._replace(problem=problem)))
-        (path,) = route.start(route.job, route.effort)
-        assert isinstance(path, Path)
-        validation = self.pilot.validation(path, first_trial(path))
+        validation = self.validation(problem)
         self.tried[sharp[0]] = self.predictor(problem).best_of(validation)
         self.winner = self.safe = sharp[0]
         self.pilot.is_white |= validation.is_plain
         return validation.is_plain
+
+    def validation(self, problem: Problem) -> Validation:
+        route = next(plan(self.pilot.job._replace(problem=problem)))
+        (path,) = route.start(route.job, route.effort)
+        assert isinstance(path, Path)
+        return self.pilot.validation(path, first_trial(path))
 
     def walked(self, i: int, finely: bool = False) -> Prediction:
         """A sum of squares at about the lam that predicts best, to a factor of two if `finely`."""
@@ -140,7 +143,9 @@ class Selection:
 
     def at_own_lam(self, i: int) -> Prediction:
         """A sum of squares at its automatic lam, turned into the units of the misfit."""
-        fit = self.pilot.under((problem := self.only(i)).terms)
+        if (problem := self.only(i)).misfit.skew:  # which no linear fit stands for
+            return self.predictor(problem).best_of(self.validation(problem))
+        fit = self.pilot.under(problem.terms)
         sigma, grid = noise_in(fit).sigma, fit.choice.grid if fit.choice else np.empty(0)
         lam = max(fit.solution.lam, UNDAMPED * grid[0]) if len(grid) else 1.0
         lam *= math.sqrt(self.cost(sigma)) / sigma if sigma else 1

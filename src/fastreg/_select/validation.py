@@ -33,6 +33,7 @@ TIE = 3.0  # scores within this many data's worth of the best are ties, and the 
 MANY = 1000  # left-out data, from which rough fits err by more, and so
 CHANCE = 0.5  # standard errors of a difference are a tie too
 SPARED = 2  # which is still above the best lam as a rule
+STRIDE = 4  # of lam, in a scan for the best of several optima
 PATIENCE = 5  # halvings of lam without a gain
 MOST_UNSETTLED = 5  # doublings of lam, in search of one at which a denoiser settles
 GAIN = 1e-3  # the share by which a score must be lower, beyond a tie
@@ -128,7 +129,12 @@ class Validation:
         objective, fold, lam = self.objective, self.folds[0], self.best()
         x = self.path.at(lam, fold).x
         fitted = noise_scale(self.rows, fold.errors(x)[fold.model.weighted], False)
-        fit = Answer(objective.problem, 0, Solution(objective.unscaled(x)), Plan("", ""))
+        fit = Answer(
+            objective.given,
+            0,
+            Solution(objective.unscaled(x), w=objective.nuisance(x)),
+            Plan("", ""),
+        )
         seen = examined(fit, Choice(rule="auto", value=lam))[0]
         is_white = seen.status is Status.CONVERGED and max(seen.correlation or [0]) < WHITE
         return is_white and noise_scale(self.rows, self.capped(lam), False) < OPTIMISM * fitted
@@ -151,9 +157,19 @@ class Validation:
         losses = self.capped(lam) ** 2 - self.capped(other) ** 2
         return self.rows.add(losses.sum()) / (self.rows.norm(losses) or 1)
 
+    def _best_above(self, lam: float) -> float:
+        """Fits that climb into the peaks have an optimum of their own, so all above are tried."""
+        for _ in range(REACH // 2):
+            before, lam = lam, STRIDE * lam
+            self.score(before)
+            if math.isclose(self.score(lam), self.scores[before], rel_tol=GAIN / STRIDE):
+                break
+        return min(self.scores, key=self.scores.__getitem__)
+
     def _search(self, start: float) -> Choice:
         rising = (start * 2.0**step for step in range(MOST_UNSETTLED))
         start = next(filter(self.settles, rising), start)
+        start = self._best_above(start) if self.objective.misfit.skew else start
         gain = -math.log1p(-GAIN - TIE / self.size)
         walk = Walk(lambda lam: math.log(self.score(lam) + TINY), start, gain)
         walk.go(0.5, REACH, self.ends)

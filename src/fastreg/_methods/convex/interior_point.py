@@ -32,6 +32,7 @@ from fastreg._methods.convex.state import ConvexMethod, Request
 from fastreg._methods.solver import Ending, Solution, is_falling
 from fastreg._methods.witness import Dual, Duals
 from fastreg._problem.box import Box
+from fastreg._problem.equality import NEARLY_MET
 from fastreg._problem.objective import Objective
 
 TIGHTEN = 0.15  # the factor on mu, after which Newton's method needs two or three steps
@@ -107,6 +108,10 @@ class Newton:
         self.negligible = objective.negligible
         self.mu = (self.value(0) + self.negligible or 1) / self.count
         self.mu *= 1 if warm is None else WARM_MU
+        if objective.inequality and objective.inequality.violation(start) > NEARLY_MET:
+            # The objective here is no bound on the least. Meeting them may cost the whole fit.
+            whole = objective.misfit.finite_value(objective.problem.grouped(-objective.rhs))
+            self.mu = max(self.mu, objective.model.rows.add(whole) / self.count)
         leeway = LEEWAY * float(np.median(abs(self.x))) if objective.problem.is_tied else 0.0
         self.barrier.start(self.x, self.mu, leeway)
 

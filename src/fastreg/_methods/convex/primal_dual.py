@@ -41,9 +41,7 @@ RECHECK = 1.1  # times the passes so far, before x is offered again after failin
 RETUNING = 0.25  # the share by which the passes grow between two changes of tau
 DATA_BIAS = 1.5  # on the movement of y: at 1, steps that overshoot would never be shortened
 FIELD_BIAS = 2.0  # and on that of the terms' duals
-DAMPED = (
-    0.1  # of a swing, which the terms must have taken out for their damping to be worth keeping
-)
+DAMPED = 0.1  # of a swing, which the terms must have taken out for their damping to count
 SLOWEST_FALL = 0.85  # of the imbalance over half the passes, which is taken to go on at that rate
 CAUTION = 1.5  # on the distance that this gives
 RISEN = 10  # times its least value, an objective is more than swinging
@@ -99,11 +97,8 @@ class PrimalDual(ConvexMethod):
     def __call__(self, request: Request) -> Iterator[Solution]:
         way = self.way._replace(narrows=self.way.narrows and request.aim >= SINGLE_AIM)
         (x, restart), warm = _start(request), request.warm
-        done = (
-            warm.steps
-            if warm and warm.state and warm.lam == request.lam and request.is_trial
-            else 0
-        )
+        is_resumed = warm and warm.state and warm.lam == request.lam and request.is_trial
+        done = warm.steps if warm and is_resumed else 0
         while True:
             steps = self.begin(request, way, x, restart)
             yield from steps.run(done, way, self.thrifty and request.is_trial)
@@ -255,11 +250,8 @@ class Steps:
 
     def measure_misfit(self) -> tuple[float, float]:
         """Its value, and its part of the duality gap."""
-        misfit, rows, residual = (
-            self.objective.misfit,
-            self.data.rows,
-            self.data.residual(self.latest),
-        )
+        misfit, rows = self.objective.misfit, self.data.rows
+        residual = self.data.residual(self.latest)
         self.residual_norm = rows.norm(residual)
         gap = rows.add(misfit.gap(residual[None], self.data.y()[None]))
         return rows.add(misfit.finite_value(residual[None])), gap

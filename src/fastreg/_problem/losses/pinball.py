@@ -21,6 +21,10 @@ class Pinball(Loss):
     has_cusp = is_absolute = is_robust = True
     straight_from = 0.0
 
+    @property
+    def skew(self) -> float:  # type: ignore[override]
+        return abs(1 - 2 * self.share)
+
     def value(self, t: Array) -> float:
         return dot(t, (t > 0) - self.share)
 
