@@ -70,15 +70,15 @@ def groups(job: Job, rng: np.random.Generator) -> tuple[float, str, list[float]]
 
 
 def nuisance(job: Job, rng: np.random.Generator) -> tuple[float, str, list[float]]:
-    """Against the same data without it, which no method can always match."""
+    """Against the same data without it. An offset may hide the mean of x, which is left out."""
     m, kind = job.b.size, rng.choice(["offset", "ramp", "stations"])
     B = np.vander(np.arange(m), 1 + (kind == "ramp"))
     if kind == "stations":
         B = np.eye(max(m // 20, 2))[rng.integers(max(m // 20, 2), size=m)]
     drift = B @ (rng.uniform(0.3, 3, B.shape[1]) / B.max(axis=0)) * abs(job.b).mean()
     b = job.b + (rng.poisson(drift / 10) if "misfit" in job.known else drift)
-    found, result = error(job, job.A, b, nuisance=B)
-    told, plain = error(job, job.A, job.b)
+    result, plain = error(job, job.A, b, nuisance=B)[1], error(job, job.A, job.b)[1]
+    found, told = (np.std(each.x - job.truth) for each in (result, plain))
     return found / told, f"{kind:8} {result.penalty[0]!r:.18} {plain.penalty[0]!r:.18}", []
 
 

@@ -227,7 +227,7 @@ def test_results_pickle_whatever_their_penalty_holds():
         ("contradicts itself", {"equality": (np.ones((2, N)), [1, 2])}),
         ("row of zeros", {"equality": (C * [[1], [0]], 1)}),
         ("both equality and bounds", {"equality": (np.ones(N), -1), "bounds": (0, None)}),
-        ("cell_weights must be positive", {"cell_weights": np.arange(N)}),
+        ("cell_weights must be positive", {"cell_weights": np.arange(N) - 1}),
         ("cell_weights must be one of", {"cell_weights": "depth"}),
         ("must hold counts", {"misfit": "poisson", "b": B - 1}),
         ("sigma cannot be", {"misfit": "poisson", "sigma": 1}),

@@ -27,7 +27,7 @@ L : array_like, sparse matrix or operator, of shape (p, n), optional
     The penalty matrix. The default is the identity.""",
     "prior_covariance": """\
 prior_covariance : vector, matrix or operator, optional
-    The inverse of ``L.T @ L``, in place of `L`. It may be singular.""",
+    The inverse of ``L.T @ L``, in place of `L` or a penalty. It may be singular.""",
     "prior": """\
 prior : float or array_like, optional
     The centre of the penalty.""",
@@ -65,6 +65,19 @@ rng : int or numpy.random.Generator
     "bounds": """\
 bounds : (lower, upper), optional
     Scalars or vectors that x must lie between; None or an infinity means no bound.""",
+    "constraints": """\
+equality : (C, d), optional
+    x meets ``C x = d``, but for rounding.
+inequality : (G, h), optional
+    x meets ``G x <= h``, where h may be a number. With ``G = -operators.difference(n)`` and
+    ``h = 0`` it rises, and with differences of order 2 it is convex.""",
+    "pairs": """\
+pairs : array_like of int, of shape (count, 2), optional
+    The neighbouring cells of a mesh, in place of `shape`.""",
+    "groups": """\
+groups : array_like, optional
+    A label for each datum. Each group has its own unknown noise level, or factor on `sigma`,
+    by which its data are divided. ``result.choice.sigmas`` maps the labels to them.""",
     "variation": """\
 shape : int or sequence of int
     The grid, with cells in C order.
@@ -80,12 +93,13 @@ beta : float
     "terms": """\
 penalty : term, sequence of terms or "auto"
     From `fastreg.penalties`. ``"auto"`` lets the data choose among the plain norm, sparsity, and
-    on a grid first and second differences and total variation.
+    on a grid or a mesh first and second differences and total variation.
 misfit : {"gaussian", "l1", "huber", "poisson"} or an object of `fastreg.misfits`
     The measure of fit.""",
     "cell_weights": """\
 cell_weights : array_like or "sensitivity", optional
-    Positive factors on the unknowns inside each term; a difference takes the mean over its cells.
+    Factors on the unknowns inside each term; a difference takes the mean over its cells. A zero
+    frees that unknown from the penalty.
     ``"sensitivity"`` takes the norms of the columns of W A, over the largest, so that cells which
     the data hardly see are not left empty for that reason.""",
     "convex_lam": """\

@@ -10,12 +10,13 @@ import numpy as np
 
 from fastreg._warnings import warn
 
-OVER_DATA = ("sigma", "weights", "background")
+OVER_DATA = ("sigma", "weights", "background", "groups")
 OVER_CELLS = ("prior", "x0", "bounds", "cell_weights", "diff_step")
 # What the axes of a pandas object run over.
 ROLES = {
     "A": ("data", "cells"),
     "L": (None, "cells"),
+    "nuisance": ("data", None),
     "prior_covariance": ("cells", "cells"),
     **dict.fromkeys(("b", *OVER_DATA), ("data", "columns")),
     **dict.fromkeys(OVER_CELLS, ("cells", "columns")),

@@ -24,7 +24,16 @@ UNKNOWNS = ("prior", "x0", "bounds", "diff_step")
 POSITIONS = ("starts", "ends", "edges")
 DISTANCES = ("cell_size", "pixel_size", "source_distance", "detector_distance", "offset")
 # These may be tuples.
-GROUPED = ("bounds", "edges", "cell_size", "pixel_size", "offset", "equality", "noise_norm")
+GROUPED = (
+    "bounds",
+    "edges",
+    "cell_size",
+    "pixel_size",
+    "offset",
+    "noise_norm",
+    "equality",
+    "inequality",
+)
 
 
 def converting(function: F) -> F:

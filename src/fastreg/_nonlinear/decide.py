@@ -16,7 +16,7 @@ from fastreg._problem.terms import Term
 from fastreg._run import Answer
 from fastreg._select.candidates import Candidates
 from fastreg._select.decide import Decision, decide, is_decided
-from fastreg._select.groups import divided, data_sizes, noise_levels
+from fastreg._select.groups import data_sizes, divided, noise_levels
 from fastreg._select.linearized import LinearSolves
 from fastreg._select.rules.automatic import Auto
 from fastreg._select.rules.base import LamRule

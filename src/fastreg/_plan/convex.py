@@ -221,8 +221,10 @@ def first_order(job: Job) -> Routes:
     is_rough = is_large(problem) and (job.needs is None or job.needs.roughly)
     trial = limits.LARGE_TRIAL if is_rough else limits.FIRST_ORDER_TRIAL
     yield _route(job, named, method, trial, math.inf, limits.FIRST_ORDER_STEPS)
-    # Under an L1 misfit these steps can crawl near a vertex, where Newton's do not.
-    crawls = problem.misfit.is_absolute and problem.has_curvature
+    # These steps can crawl, where Newton's do not: near a vertex of an L1 misfit, or near a rate
+    # of zero that a nuisance reaches in spite of the bound.
+    is_edgy = problem.misfit.is_absolute or (problem.misfit.noise and problem.model.nuisance)
+    crawls = is_edgy and problem.has_curvature
     yield from _truncated(job) if crawls and not can_rescue(problem) else _sturdier(job)
 
 
@@ -233,7 +235,7 @@ def can_step(problem: Problem) -> bool:
 
 def keeps_rates(problem: Problem) -> bool:
     """Those steps keep no rates of counts positive, unless a bound at zero does it for them."""
-    box = None if problem.model.nuisance else problem.box
+    box = problem.box
     return not problem.misfit.noise or (box is not None and box.lower.min() >= 0)
 
 

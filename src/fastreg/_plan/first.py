@@ -23,5 +23,6 @@ def rough_plan(job: Job) -> Routes:
     """For the rough solves that compare penalties."""
     problem = job.problem
     is_sharp = problem.model.n > limits.DENSE_NEWTON and any(f.has_cusp for f in problem.losses)
-    steps = is_large(problem) or (is_sharp and can_step(problem) and keeps_rates(problem))
+    is_bounded = problem.box is not None or keeps_rates(problem)  # so rates cannot stray far
+    steps = is_large(problem) or (is_sharp and can_step(problem) and is_bounded)
     return first_order(job) if steps else convex_routes(job)

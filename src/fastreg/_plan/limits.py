@@ -157,6 +157,14 @@ def is_uneven(problem: Problem) -> bool:
     return max(spread(part.dense()) for part in (problem.model, problem.L) if part) > UNEVEN
 
 
+def has_uneven_penalty(problem: Problem) -> bool:
+    L = problem.L
+    if L is None or L.matrix is None:
+        return False
+    sizes = abs(L.csr().data)
+    return bool(sizes.max() > UNEVEN * sizes.min())
+
+
 def most_rank(problem: Problem) -> int:
     """The rows that a compression may have, with their images; zero if too few to be of use."""
     model = problem.model

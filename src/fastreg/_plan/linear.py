@@ -93,6 +93,9 @@ def _factorizations(job: Job) -> list[tuple[float, float, Planner]]:
         # With fewer samples than cells, steps must carry each datum across the gaps, which is slow.
         if problem.L is not None and problem.model.m < problem.model.n:
             return [(cost, math.inf, planner) for cost, _, planner in found]
+    # So are steps beside rows of L that are far heavier than others, as at tied or close times.
+    if found and width < math.inf and limits.has_uneven_penalty(problem):
+        return [(cost, math.inf, planner) for cost, _, planner in found]
     return found
 
 

@@ -14,7 +14,7 @@ from fastreg._maps.pairs import as_pairs, paired
 from fastreg._pose.penalties import with_columns
 from fastreg._pose.shapes import Shape, shape_of_array
 from fastreg._problem.box import Box
-from fastreg._problem.equality import Equality
+from fastreg._problem.equality import Equality, unit_rows
 from fastreg._problem.inequality import Inequality, nearest_feasible
 from fastreg._problem.problem import Problem
 
@@ -99,8 +99,6 @@ def _read_rows(name: str, rows: object, problem: Problem, grid: Shape | None) ->
 def _normalized(linear: Map, values: Array) -> tuple[scipy.sparse.csr_array, Array, Array]:
     """The rows at unit length with their values, and the values of the rows that are zero."""
     matrix = linear.csr().astype(float)
-    sizes = abs(matrix).max(axis=1).toarray().ravel()
-    matrix = (matrix[sizes > 0] * (1 / sizes[sizes > 0, None])).tocsr()
-    lengths = np.sqrt(matrix.power(2).sum(axis=1))
-    matrix = scipy.sparse.csr_array(matrix * (1 / lengths[:, None]))
-    return matrix, values[sizes > 0] / sizes[sizes > 0] / lengths, values[sizes == 0]
+    is_zero = np.diff(matrix.indptr) == 0
+    kept = matrix[~is_zero], values[~is_zero]
+    return *(kept if is_zero.all() else unit_rows(*kept)), values[is_zero]

@@ -221,7 +221,7 @@ def beside_covariance(
 
 def candidates(cells: Shape | Mesh | None, denoising: bool) -> tuple[Penalty, ...]:
     """The penalties among which "auto" chooses."""
-    axes, is_line = None, False
+    axes, is_line = None, isinstance(cells, Mesh) and cells.dimension == 1
     if not isinstance(cells, Mesh):
         if not (long := _long_axes(cells or ())):
             return Norm(), Norm(q=1)

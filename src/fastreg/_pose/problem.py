@@ -38,7 +38,7 @@ from fastreg._problem.problem import Data, Problem
 from fastreg._problem.terms import Term
 from fastreg._typing import DType
 from fastreg._warnings import warn
-from fastreg.penalties import Norm, Penalty, Smoothness
+from fastreg.penalties import Norm, Penalty
 
 
 def shape_of(A: object) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -73,6 +73,17 @@ class Equality(NamedTuple):
                 break
             free = free + change
         return best
+
+
+def unit_rows(matrix: Any, values: Array) -> tuple[Any, Array]:
+    """An array or a sparse matrix with no row of zeros, and its values, each row at length one."""
+    is_array = isinstance(matrix, np.ndarray)
+    sizes = abs(matrix).max(axis=1)
+    sizes = sizes if is_array else sizes.toarray().ravel()
+    matrix = matrix * (1 / sizes[:, None])  # first, so that no square overflows
+    lengths = np.sqrt((matrix * matrix).sum(axis=1))
+    matrix = matrix * (1 / lengths[:, None])
+    return matrix if is_array else scipy.sparse.csr_array(matrix), values / sizes / lengths
 
 
 def ridge_solver(gram: Matrix) -> Callable[[Array], Array]:

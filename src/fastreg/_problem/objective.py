@@ -14,7 +14,7 @@ import scipy.sparse
 from fastreg._checks import Array, plain
 from fastreg._maps.matrices import Sparse
 from fastreg._maps.padded import extended
-from fastreg._maps.rows import dot, power_of_two
+from fastreg._maps.rows import dot, norm, power_of_two
 from fastreg._problem.box import Box
 from fastreg._problem.equality import Equality
 from fastreg._problem.inequality import Inequality, nearest_feasible
@@ -59,16 +59,18 @@ class Objective:
     equality: Equality | None
     inequality: Inequality | None
     given: Problem
-    w_unit: float = 1.0  # the weighted data that one of those unknowns stands for
+    units: Array | float = 1.0  # of each of the unknowns of `problem`, in those of x and w
 
     @classmethod
     def of(cls, given: Problem) -> Objective:
-        problem, model, w_unit = given, given.model, 1.0
+        units, model = _units_of_free(given), given.model
+        problem = given.rescaled(units) if isinstance(units, np.ndarray) else given
         if model.nuisance is not None and not given.misfit.is_squares:
             # As the typical singular value of A, so that steps move x and w alike.
-            w_unit = power_of_two(model.row_sizes.total / math.sqrt(min(model.m, model.n)))
-            problem = given.augmented(w_unit)
-        objective = replace(cls._in_units(problem), given=given, w_unit=w_unit)
+            size = power_of_two(problem.model.row_sizes.total / math.sqrt(min(model.m, model.n)))
+            problem = problem.augmented(size)
+            units = np.append(np.broadcast_to(units, model.n), [size] * model.nuisance.rank)
+        objective = replace(cls._in_units(problem), given=given, units=units)
         if (inequality := objective.inequality) is None:
             return objective
         size = float(abs(objective.steepest).mean() or abs(inequality.h).mean()) or 1.0
@@ -115,16 +117,18 @@ class Objective:
 
     def scaled(self, z: Array, w: Array | None = None) -> Array:
         if self.extra:
-            z = extended(z, self.extra) if w is None else np.append(z, w / self.w_unit)
-        return z.astype(float) / self.x_unit - self.origin
+            z = extended(z, self.extra) if w is None else np.append(z, w)
+        return z.astype(float) / (self.x_unit * self.units) - self.origin
 
     def unscaled(self, v: Array) -> Array:
-        return (v[: self.given.model.n].astype(float) + self.origin) * self.x_unit
+        return self._unscaled(v)[: self.given.model.n]
 
     def nuisance(self, v: Array) -> Array | None:
         """The w that goes with that."""
-        w = (v[self.given.model.n :].astype(float) + self.origin) * self.x_unit * self.w_unit
-        return w if self.extra else None
+        return self._unscaled(v)[self.given.model.n :] if self.extra else None
+
+    def _unscaled(self, v: Array) -> Array:
+        return (v.astype(float) + self.origin) * (self.x_unit * self.units)
 
     def weights(self, lam: float) -> list[float]:
         """The weight of each term's loss here, for the caller's lam."""
@@ -266,3 +270,15 @@ class Objective:
         size = rows.norm(image) or 1
         guess = direction * (rows.add(dot(image, self.rhs)) / size / size)
         return guess.astype(self.model.dtype, copy=False)
+
+
+def _units_of_free(problem: Problem) -> Array | float:
+    """Unknowns that no term sees may have any unit. In these, they move the data as others do.
+
+    The methods for squares within bounds need none.
+    """
+    if (problem.is_quadratic and not problem.is_tied) or (free := problem.free) is None:
+        return 1.0
+    sizes = problem.model.column_sizes(np.ones(1))
+    typical = norm(sizes[~free]) / math.sqrt((~free).sum()) or 1.0
+    return typical / np.where(free & (sizes > 0), sizes, typical)

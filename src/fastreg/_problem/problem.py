@@ -9,17 +9,18 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from fastreg._checks import Array, plain
 from fastreg._maps.maps import Map
-from fastreg._maps.matrices import Dense, assembled, columns
+from fastreg._maps.matrices import Dense, Sparse, assembled, columns, scaled_columns
 from fastreg._maps.mesh import Mesh
 from fastreg._maps.padded import beside, extended, padded
 from fastreg._maps.pairs import unpaired
 from fastreg._maps.rows import norm, norms
 from fastreg._problem.box import Box
 from fastreg._problem.covariance import covariance_root
-from fastreg._problem.equality import Equality
+from fastreg._problem.equality import Equality, unit_rows
 from fastreg._problem.inequality import Inequality
 from fastreg._problem.layout import Layout
 from fastreg._problem.losses.base import Loss
@@ -239,6 +240,21 @@ class Problem:
         L = self.L
         return L is None or L.adjoint(white_noise(1, L.shape[0]).astype(L.dtype))[0] != 0
 
+    @property
+    def free(self) -> Array | None:
+        """The unknowns that stored terms leave out, if there are such beside others."""
+        if any(term.K.matrix is None for term in self.terms) or np.all(self.penalized):
+            return None
+        return ~np.asarray(self.penalized) if np.any(self.penalized) else None
+
+    @functools.cached_property
+    def plain_terms(self) -> tuple[Term, ...]:
+        """The plain norm of the others."""
+        if (free := self.free) is None:
+            return plain_norm(self.model.n, self.model.dtype)
+        eye = scipy.sparse.eye_array(len(free), dtype=self.model.dtype, format="csr")
+        return (Term(Sparse(eye[~free])),)
+
     def stiffness(self, z: Array, lam: float) -> Array:
         """lam^2 L^H L z."""
         L, z = self.L, lam * z
@@ -319,6 +335,20 @@ class Problem:
         """The problem that states a weighted noise of size one."""
         noise_norm = np.full(self.count, math.sqrt(self.model.m / (1 + self.layout.paired_b)))
         return replace(self, data=self.data._replace(noise_norm=noise_norm))
+
+    def rescaled(self, units: Array) -> Problem:
+        """The problem in x / units, which must be one wherever a term has a part."""
+        data, ties, limits = self.data, self.equality, self.inequality
+        prior, x0 = (part if part is None else part / units for part in (data.prior, data.x0))
+        bare = scaled_columns(self.model.bare, units).astype(self.model.dtype)
+        return replace(
+            self,
+            model=replace(self.model, bare=bare, samples_x=False),
+            data=data._replace(prior=prior, x0=x0),
+            box=self.box and Box(*(side / units for side in self.box)),
+            equality=ties and Equality(*unit_rows(ties.C * units, ties.d)),
+            inequality=limits and Inequality(*unit_rows(limits.G * units, limits.h)),
+        )
 
     def augmented(self, size: float) -> Problem:
         """The problem in x and w / size, where Q w is what a nuisance adds to the residual."""

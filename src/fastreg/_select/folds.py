@@ -10,7 +10,7 @@ import numpy as np
 from fastreg import _checks as checks
 from fastreg._checks import Array, Seed
 from fastreg._problem.losses.base import lengths
-from fastreg._problem.model import Model, white_noise
+from fastreg._problem.model import white_noise
 from fastreg._problem.noise import noise_scale, quantile
 from fastreg._problem.problem import Problem
 
@@ -77,16 +77,17 @@ class Folds:
         return (_scattered(self._places(), self.seed + 1) % 2 * 2.0 - 1) * self.weighted
 
     def _places(self) -> Array:
-        return _places(self.problem.model, self.b, self.weighted)
+        return _places(self.problem, self.b, self.weighted)
 
 
-def _places(model: Model, b: Array, weighted: Array) -> Array:
+def _places(problem: Problem, b: Array, weighted: Array) -> Array:
     """Where each row stands among those that carry weight, once they are sorted."""
-    count = int(weighted.sum())
+    model, count = problem.model, int(weighted.sum())
     places, first = np.zeros(len(weighted), np.uint64), model.rows.offset(count)
     places[weighted] = np.arange(first, first + count)
     if model.m <= MOST_SORTED:
         ramp = model.n + np.arange(model.n) + JITTER * white_noise(1, model.n)
+        ramp *= True if problem.free is None else ~problem.free  # which have units of their own
         keys = np.array([b.real, model.A.forward(ramp / model.n)[0].real])
         order = np.lexsort(np.hstack(model.rows.gather(keys[:, weighted])))
         places[weighted] = np.argsort(order)[first : first + count]

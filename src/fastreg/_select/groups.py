@@ -55,7 +55,7 @@ PROBE_ENTRIES = 20_000  # of all probes, whose traces are then good to a few uni
 FEWEST_PROBES = 2
 MOST_PROBES = 32
 RTOL = 0.01  # of the solves for the probes
-MOST_STEPS = 600  # that they may take
+MOST_STEPS = 40  # that they may take in one round, each of which goes on from the last
 
 
 class Levels(NamedTuple):
@@ -106,18 +106,17 @@ def noise_levels(
     settings: Settings,
 ) -> Array:
     """By the best of these quadratic penalties, for a problem of one column."""
-    squares, is_robust = (
-        replace(problem.relaxed().without_start(), misfit=SQUARES),
-        problem.misfit.is_robust,
-    )
-    sizes = data_sizes(problem, groups)
+    squares, sizes = replace(problem.relaxed(), misfit=SQUARES), data_sizes(problem, groups)
+    pilots = [*pilots[1:], pilots[0]] if damped else pilots[:1]  # the plain norm seldom wins
 
     def best(part: Problem, most: Array) -> Array:
-        fits = (Fits(replace(part, terms=terms), damped, settings) for terms in pilots)
-        found = [_estimated(each, groups, most, is_robust) for each in fits]
-        return max(found, key=lambda levels: levels.score).sigmas
+        leader = Levels(most, -math.inf)
+        for terms in pilots:
+            fits = Fits(replace(part.without_start(), terms=terms), damped, settings)
+            found = _estimated(fits, groups, most, problem.misfit.is_robust, leader.score)
+            leader = max(leader, found, key=lambda levels: levels.score)
+        return leader.sigmas
 
-    pilots = pilots if damped else pilots[:1]
     sigmas, most = best(squares, sizes), sizes.copy()
     # Where the penalty suits x badly, a fit may give up a whole group to please the others.
     for g in np.flatnonzero(sigmas > GIVEN_UP * sizes)[: MOST_ALONE * (len(sizes) > 1) * damped]:
@@ -127,38 +126,45 @@ def noise_levels(
     return best(squares, most) if (most < GIVEN_UP * sigmas).any() else sigmas
 
 
-def _estimated(fits: Fits, groups: Groups, most: Array, is_robust: bool) -> Levels:
-    """No level exceeds `most`. If it `is_robust`, outliers lose their weight and do not count."""
+def _estimated(fits: Fits, groups: Groups, most: Array, is_robust: bool, lead: float) -> Levels:
+    """No level exceeds `most`. It is given up once a score of `lead` is out of reach."""
     problem, numbers, count = fits.problem, groups.numbers, len(groups.labels)
     kept, factors = np.zeros(len(numbers), bool), np.ones(len(numbers))
     kept[problem.model.weighted] = True
-    sigmas, lam, least = FIRST_NOISE * most, 0.0, LEAST_NOISE * problem.epsilon * most
+    least, whole = LEAST_NOISE * problem.epsilon * most, np.bincount(numbers, kept, count)
+    sigmas, lam, score = FIRST_NOISE * most, 0.0, -math.inf
     for _ in range(MOST_ROUNDS):
         weighted = problem.scaled(factors / np.nan_to_num(sigmas, nan=1.0)[numbers])
         lam = lam or fits.first_lam(weighted)
         residual, shares, penalty = fits(weighted, lam)
-        errors, counted = abs(residual) / factors, kept
-        if is_robust:
-            medians = scipy.ndimage.median(errors[kept], numbers[kept], np.arange(count))
-            caps = OUTLIER * np.fmax(MEDIAN_TO_SIGMA * medians, 1 / LONGEST_STEP)[numbers]
-            factors, counted = (caps / np.maximum(errors, caps)) ** 2, kept & (errors <= caps)
+        errors = abs(residual) / factors
+        factors = _without_outliers(errors, kept, groups) if is_robust else factors
         squares, redundancy, members = (
-            np.bincount(numbers, part * counted, count) for part in (errors**2, shares, 1)
+            np.bincount(numbers, part * (kept & (factors == 1)), count)
+            for part in (errors**2, shares, 1)
         )
-        redundancy = np.maximum(redundancy, problem.model.epsilon)
-        parameters = problem.model.m - shares.sum() - fits.free
-        before = np.append(sigmas, lam or 1)
+        redundancy, before = np.maximum(redundancy, problem.model.epsilon), np.append(sigmas, lam)
+        # Left-out data err by the residual over the share of them that the fit leaves.
+        spreads = sigmas * np.sqrt((squares + 1) * np.maximum(members, 1)) / redundancy
+        earlier, score = score, -float(np.nansum(whole * np.log(spreads)))
         sigmas = np.clip(sigmas * _step(squares + 1, redundancy), least, most)
-        lam *= (
-            float(_step(parameters, (lam * penalty) ** 2)) if parameters > FEWEST_PARAMETERS else 1
-        )
-        moves = abs(np.log(np.append(sigmas, lam or 1) / before))
-        errors = 1 / np.sqrt(2 * np.append(redundancy, max(parameters, 1)))
-        if not (moves > np.clip(SETTLED * errors, LEAST_MOVE, MOST_MOVE)).any():
+        parameters = problem.model.m - shares.sum() - fits.free
+        if parameters > FEWEST_PARAMETERS:
+            lam *= float(_step(parameters, (lam * penalty) ** 2))
+        moves = abs(np.log((np.append(sigmas, lam) + TINY) / (before + TINY)))
+        chance = SETTLED / np.sqrt(2 * np.append(redundancy, max(parameters, 1)))
+        is_settled = not (moves > chance.clip(LEAST_MOVE, MOST_MOVE)).any()
+        if is_settled or score + MOST_ROUNDS * abs(score - earlier) < lead:
             break
-    spare, whole = redundancy / np.maximum(members, 1), np.bincount(numbers, kept, count)
-    score = np.nansum(whole * np.log(np.sqrt(spare) / before[:-1])) - (squares / spare).sum() / 2
-    return Levels(sigmas, float(score))
+    return Levels(sigmas, score)
+
+
+def _without_outliers(errors: Array, kept: Array, groups: Groups) -> Array:
+    """Factors on the weights. They are one but for outliers, and fall as those grow."""
+    numbers, count = groups.numbers, len(groups.labels)
+    medians = scipy.ndimage.median(errors[kept], numbers[kept], np.arange(count))
+    caps = OUTLIER * np.fmax(MEDIAN_TO_SIGMA * medians, 1 / LONGEST_STEP)[numbers]
+    return (caps / np.maximum(errors, caps)) ** 2
 
 
 def _step(top: Array | float, bottom: Array | float) -> Array:
@@ -176,6 +182,7 @@ class Fits:
         factor = None if problem.L is None else PenaltyFactors(WORK_FOR_CHECK)[problem.L]
         self.free = 0 if factor is None else len(factor.null_vectors())
         self.seed = int(checks.generator(settings.rng).integers(2**62))
+        self.starts: Array | None = None
         if self.is_small:
             L = problem.penalty.csr()
             self.gram = (L.conj().T @ L).toarray()
@@ -215,10 +222,12 @@ class Fits:
         count = min(max(PROBE_ENTRIES // problem.model.m, FEWEST_PROBES), MOST_PROBES)
         signs = problem.model.random_signs(count, np.random.default_rng(self.seed))
         probed = problem.with_rhs(np.vstack([problem.rhs, signs]))
+        probed = replace(probed, data=probed.data._replace(x0=self.starts))
         settings = self.settings.inner(RTOL if lam else None, MOST_STEPS)
         fit, *probes = _run.solve(
             Job(probed, (lam,) * probed.count, settings=settings), checked=False
         )
         shares = -(np.array([probe.residual for probe in probes]) * signs.conj()).real.mean(axis=0)
+        self.starts = np.array([each.solution.x for each in (fit, *probes)])
         size = fit.solution.solution_norm
         return fit.residual, shares, problem.solution_norm(fit.solution.x) if size is None else size

@@ -212,7 +212,7 @@ class Selection:
             return False
         sizes /= sizes.max()
         if (mesh := self.problem.mesh) is not None:
-            is_lone = mesh.correlation(sizes) < LONE / mesh.dimension
+            is_lone = mesh.correlation(sizes) < LONE
         elif grid is not None:
             lines = (np.moveaxis(sizes.reshape(grid), axis, 0) for axis in range(len(grid)))
             is_lone = max(dot(line[1:], line[:-1]) for line in lines) < LONE * dot(sizes, sizes)

@@ -15,7 +15,7 @@ from fastreg._problem.job import Job
 from fastreg._problem.losses.poisson import Poisson
 from fastreg._problem.losses.power import SQUARES
 from fastreg._problem.problem import Problem
-from fastreg._problem.terms import Term, plain_norm
+from fastreg._problem.terms import Term
 from fastreg._run import Answer
 from fastreg._select.ask import choose_and_solve
 from fastreg._select.rules.automatic import Auto, WhiteAuto
@@ -75,7 +75,7 @@ class Pilot:
         if not isinstance(loss := self.job.problem.misfit, Poisson):
             return problem
         first = _weighted(problem, loss, loss.counts + MANY_COUNTS)
-        terms = plain_norm(first.model.n, first.model.dtype)
+        terms = first.plain_terms
         (fit,) = linear_fits(self.job, replace(first, terms=terms), WhiteAuto(), self.is_trial)
         rates = loss.counts + fit.residual * np.sqrt(loss.counts + MANY_COUNTS)
         least = LEAST_RATE * min(loss.mean or 1, MANY_COUNTS)
@@ -107,7 +107,7 @@ class Pilot:
     @property
     def fit(self) -> Answer:
         """That with the plain norm, whose spectrum shows the noise best."""
-        return self.under(plain_norm(self.squares.model.n, self.squares.model.dtype))
+        return self.under(self.squares.plain_terms)
 
 
 def _weighted(problem: Problem, loss: Poisson, variances: Array) -> Problem:

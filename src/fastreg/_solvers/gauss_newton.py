@@ -103,14 +103,19 @@ def gauss_newton(
         found by finite differences, at n calls of `forward`, or 2 n for the last steps.
     {rules}
     {bounds}
+    {constraints}
     {L}
+    {prior_covariance}
     {terms}
     shape : int or sequence of int, optional
         The grid that `penalty` works on. The default is the shape of `x0`.
+    {pairs}
+    {cell_weights}
     {prior}
     {weighting}
     {noise_norm}
-    transform : {"log", "logit"}, optional
+    {groups}
+    transform : {"log", "logit"}, or one of those or None for each unknown, optional
         Solve for ``log(x)``, or for ``log(x - lower) - log(upper - x)`` between finite `bounds`.
         The penalty acts on that. All else stays in physical units: `forward`, `jac`, `x0`,
         `prior`, `bounds` and the result.

@@ -77,17 +77,23 @@ def invert(
     {b}
     shape : int or sequence of int, optional
         The grid of the unknowns, with cells in C order; by default the operator's own. x has it.
+    {pairs}
     {terms}
     lam : float, str or rule
         As in `tikhonov`. A number means nothing until the penalty is known, so beside one
         ``penalty="auto"`` is the plain norm, with a warning on a grid. To repeat an automatic
         answer, pass both ``result.penalty`` and ``result.lam``.
     {bounds}
-    equality : (C, d), optional
-        x meets ``C x = d``, but for rounding.
+    {constraints}
+    nuisance : array_like, sparse matrix or "offset", optional
+        B, with a row for each datum. The data are then ``A x + B c``, where c is fitted but neither
+        penalized nor bounded, and is ``result.nuisance``. It is complex if x is. ``"offset"`` is a
+        column of ones for each group, in the order of ``result.choice.sigmas``.
+    {groups}
     real : bool
         Whether x is real, although A or b is complex.
     {cell_weights}
+    {prior_covariance}
     {prior_and_noise}
     maxiter : int, optional
         The most steps to take at the final lam.

@@ -180,7 +180,8 @@ class Convex(Solver):
 
     def _nearest_prior(self, passed: Solution) -> Iterator[Solution]:
         if passed.lam and len(directions := unseen_directions(self.problem, self.factors)):
-            directions = extended(directions, self.objective.extra)
+            directions = extended(directions, self.objective.extra) / self.objective.units
+            directions = np.linalg.qr(directions.T)[0].T
             nearest = nearest_prior(self.objective, self._scaled(passed), directions)
             yield self._placed(passed, nearest)._replace(common_null=True)
 
