@@ -7,9 +7,9 @@ penalty leaves free. Each round multiplies the variance of each group, and sets 
     (|r|^2 + 1) / f,        lam^2 = gamma / |L x|^2.
 
 Without the added one, the fixed point is that of restricted maximum likelihood (Koch and Kusche,
-2002; MacKay, 1992). With it, a group that has next to no redundancy is not taken for exact. The first
-levels are a share of the size of each group's data, so no unit matters. Of several penalties, that
-one counts whose fit predicts the data best, by generalized cross-validation.
+2002; MacKay, 1992). With it, a group that has next to no redundancy is not taken for exact. The
+first levels are a share of each group's data, so no unit matters. Of several penalties, that one
+counts whose fit predicts the data best, by generalized cross-validation.
 """
 
 from __future__ import annotations
@@ -39,7 +39,8 @@ from fastreg._select.rules.base import Rule
 
 FIRST_NOISE = 0.01  # of the data. From a level that is too high, all may go on looking like noise
 FIRST_LAM = 0.1  # of the ratio of the norms of A and L
-MOST_ROUNDS = 40
+MOST_ROUNDS = 40  # of which under ten are usual
+FEW_ROUNDS = 8  # after which a penalty is given up, if as many more could not make up its lag
 SETTLED = 0.3  # standard errors of the logarithm of a level, or of lam: a lesser move is none
 LEAST_MOVE = 0.02  # which is none in any case
 MOST_MOVE = 0.1  # and which always counts
@@ -133,7 +134,7 @@ def _estimated(fits: Fits, groups: Groups, most: Array, is_robust: bool, lead: f
     kept[problem.model.weighted] = True
     least, whole = LEAST_NOISE * problem.epsilon * most, np.bincount(numbers, kept, count)
     sigmas, lam, score = FIRST_NOISE * most, 0.0, -math.inf
-    for _ in range(MOST_ROUNDS):
+    for rounds in range(MOST_ROUNDS):
         weighted = problem.scaled(factors / np.nan_to_num(sigmas, nan=1.0)[numbers])
         lam = lam or fits.first_lam(weighted)
         residual, shares, penalty = fits(weighted, lam)
@@ -154,7 +155,8 @@ def _estimated(fits: Fits, groups: Groups, most: Array, is_robust: bool, lead: f
         moves = abs(np.log((np.append(sigmas, lam) + TINY) / (before + TINY)))
         chance = SETTLED / np.sqrt(2 * np.append(redundancy, max(parameters, 1)))
         is_settled = not (moves > chance.clip(LEAST_MOVE, MOST_MOVE)).any()
-        if is_settled or score + MOST_ROUNDS * abs(score - earlier) < lead:
+        is_behind = rounds >= FEW_ROUNDS and score + FEW_ROUNDS * abs(score - earlier) < lead
+        if is_settled or is_behind:
             break
     return Levels(sigmas, score)
 
