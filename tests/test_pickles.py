@@ -108,3 +108,13 @@ def test_other_objects_from_the_release_of_version_3_still_work(name):
     for state in states:
         found = use(pickle.loads(state))
         assert any(np.allclose(found, each, 1e-5, 0) for each in figures), (found, figures)
+
+
+def test_version_5_opens_whole():
+    result = pickle.loads((ROOT / "tests/pickles/version_5.pickle").read_bytes())
+    assert result.misfit == fr.misfits.Quantile(0.4) and list(result.choice.sigmas) == ["a", "b"]
+    assert_allclose([*result.x, *result.nuisance], [1, 5, -3], atol=0.1)
+
+
+def test_older_results_have_no_nuisance_and_no_levels(results):
+    assert results["direct"].nuisance is results["direct"].choice.sigmas is None

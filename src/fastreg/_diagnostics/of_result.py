@@ -75,6 +75,7 @@ def _described(problem: Problem, z: Array, residual: Array) -> dict[str, Any]:
         "prior_covariance": _matrix(problem.covariance),
         "precision": problem.precision,
         "z": z,
+        "nuisances": model.nuisance.rank / model.m if model.nuisance else 0,  # for each datum left
         "limits": [limit for limit, applies in limits.items() if applies],
     }
 
@@ -111,6 +112,10 @@ def recalled(result: Result, given: dict[str, Any]) -> dict[str, Any]:
     if isinstance(result.history, tuple) or given["b"] is not None:
         raise ValueError("A as a result must be that for one vector, and takes no b")
     has_weights = given["sigma"] is not None or given["weights"] is not None
+    if has_weights and result.nuisance is not None:
+        raise ValueError(
+            "A as a result with a nuisance keeps its own sigma: give noise_norm instead"
+        )
     A, known = _known(result, has_weights or given["noise_norm"] is not None)
     call, x = given | {"A": A, "precision": known.get("precision")}, result.x
     if given["lam"] is None and given["k"] is None:
@@ -119,7 +124,8 @@ def recalled(result: Result, given: dict[str, Any]) -> dict[str, Any]:
     call[key] = known.get(key)
     if given["sigma"] is None and given["noise_norm"] is None:
         found = result.choice.noise_norm if isinstance(result.choice, Choice) else None
-        call["noise_norm"] = (None if has_weights else known.get("noise_norm")) or found
+        noise = (None if has_weights else known.get("noise_norm")) or found
+        call["noise_norm"] = noise and noise * (1 + known.get("nuisances", 0)) ** 0.5
     if given["L"] is None and given["prior_covariance"] is None:
         call |= {key: known.get(key) for key in ("L", "prior_covariance")}
     slope = 1 if result.transform_slope is None else result.transform_slope.ravel()

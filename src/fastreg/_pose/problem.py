@@ -204,7 +204,7 @@ def pilot_terms(
     )
     if is_own or problem.covariance is not None:
         return [tuple(replace(weighted(term, weights), loss=SQUARES) for term in problem.terms)]
-    n, pilots = problem.model.n // (1 + problem.layout.paired_x), []
+    n, pilots = problem.model.n // (1 + problem.layout.paired_x), list[tuple[Term, ...]]()
     for penalty in candidates(cells, problem.model.samples_x):
         if (term := read_term(penalty, cells or (n,), problem.dtype)).loss.is_squares:
             term = paired_term(term, False) if problem.layout.paired_x else term

@@ -41,7 +41,7 @@ class Transform:
     @property
     def changed(self) -> Array | np.bool_:
         """Where u is not x, and so has no unit."""
-        return np.any([index for _, index in self.parts], axis=0)
+        return np.array([index for _, index in self.parts], bool).any(axis=0)
 
 
 class Log(Transform):

@@ -26,7 +26,7 @@ from fastreg import _checks as checks
 from fastreg import _run
 from fastreg._checks import Array
 from fastreg._maps.penalty_factors import PenaltyFactors
-from fastreg._maps.rows import TINY, norm
+from fastreg._maps.rows import SERIAL, TINY, norm
 from fastreg._methods.convex.factored import mended
 from fastreg._plan.limits import WORK_FOR_CHECK
 from fastreg._problem.job import Job, Settings
@@ -34,6 +34,7 @@ from fastreg._problem.losses.power import SQUARES
 from fastreg._problem.model import white_noise
 from fastreg._problem.noise import MEDIAN_TO_SIGMA, OUTLIER, Groups
 from fastreg._problem.problem import Problem
+from fastreg._problem.standard_form import ignores_constants
 from fastreg._problem.terms import Term
 from fastreg._select.rules.base import Rule
 
@@ -55,7 +56,7 @@ RIDGE = 1e-13  # of the diagonal, which keeps rounding out of the traces
 PROBE_ENTRIES = 20_000  # of all probes, whose traces are then good to a few units
 FEWEST_PROBES = 2
 MOST_PROBES = 32
-RTOL = 0.01  # of the solves for the probes
+RTOL = 1e-3  # of the solves for the probes
 MOST_STEPS = 40  # that they may take in one round, each of which goes on from the last
 
 
@@ -113,7 +114,7 @@ def noise_levels(
     def best(part: Problem, most: Array) -> Array:
         leader = Levels(most, -math.inf)
         for terms in pilots:
-            fits = Fits(replace(part.without_start(), terms=terms), damped, settings)
+            fits = Fits(_less_level(replace(part, terms=terms), groups, most), damped, settings)
             found = _estimated(fits, groups, most, problem.misfit.is_robust, leader.score)
             leader = max(leader, found, key=lambda levels: levels.score)
         return leader.sigmas
@@ -127,13 +128,24 @@ def noise_levels(
     return best(squares, most) if (most < GIVEN_UP * sigmas).any() else sigmas
 
 
+def _less_level(problem: Problem, groups: Groups, sizes: Array) -> Problem:
+    """Without a constant that the penalty leaves free, beside which rough solves would see little."""
+    L, factors = problem.L, 1 / np.nan_to_num(sizes, nan=1.0)[groups.numbers]
+    if L is None or not ignores_constants(L.forward, SERIAL, problem.model):
+        return problem.without_start()
+    weighted = problem.scaled(factors)
+    if ignores_constants(weighted.model.forward, SERIAL, problem.model):
+        return problem.without_start()
+    return problem.with_rhs(weighted.model.without_constant(weighted.rhs[0])[1][None] / factors)
+
+
 def _estimated(fits: Fits, groups: Groups, most: Array, is_robust: bool, lead: float) -> Levels:
     """No level exceeds `most`. It is given up once a score of `lead` is out of reach."""
     problem, numbers, count = fits.problem, groups.numbers, len(groups.labels)
     kept, factors = np.zeros(len(numbers), bool), np.ones(len(numbers))
     kept[problem.model.weighted] = True
     least, whole = LEAST_NOISE * problem.epsilon * most, np.bincount(numbers, kept, count)
-    sigmas, lam, score = FIRST_NOISE * most, 0.0, -math.inf
+    sigmas, lam, score = FIRST_NOISE * np.fmin(data_sizes(problem, groups), most), 0.0, -math.inf
     for rounds in range(MOST_ROUNDS):
         weighted = problem.scaled(factors / np.nan_to_num(sigmas, nan=1.0)[numbers])
         lam = lam or fits.first_lam(weighted)

@@ -1,0 +1,450 @@
+"""Nuisances, groups, inequalities, quantiles, meshes and tied times, alone and together."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+import scipy.spatial
+from experiments import MISFITS, PARTS, PENALTIES, excess, experiment
+from numpy.testing import assert_allclose
+from support import FORMS, D, error, random, stacked
+
+import fastreg as fr
+from fastreg.misfits import Quantile
+from fastreg.penalties import Norm, Proximal, Smoothness, Variation, Wavelet
+
+NEW = ["nuisance", "groups", "inequality", "pairs"]
+
+
+def blur(n, width, m=None):
+    A = np.exp(-(((np.linspace(0, 1, m or n)[:, None] - np.linspace(0, 1, n)) / width) ** 2))
+    return A / A.sum(axis=1).max()
+
+
+def coverage(result, truth):
+    low, high = result.interval()
+    return np.mean((low <= truth) & (truth <= high))
+
+
+@pytest.mark.parametrize("parts", [[], *([part] for part in NEW), PARTS], ids=" ".join)
+@pytest.mark.parametrize("misfit", MISFITS)
+def test_the_minimum_is_that_of_cvxpy(misfit, parts):
+    for seed, penalty in enumerate(PENALTIES):
+        A, b, keywords = experiment(seed, misfit, penalty, parts)
+        result = fr.invert(A, b, lam=0.3, **keywords)
+        assert result.converged and excess(result, A, b, keywords) < 1e-6
+
+
+@pytest.mark.parametrize("misfit", MISFITS)
+def test_all_parts_work_with_the_automatic_choices_and_draws(misfit):
+    A, b, keywords = experiment(7, misfit, parts=set(PARTS) - {"equality"})
+    result = fr.invert(A, b, draws=20, **keywords | {"penalty": "auto"})
+    assert result.converged and excess(result, A, b, keywords) < 1e-3
+    G, h = keywords["inequality"]
+    assert (result.draws @ G.T <= h + 1e-8).all() and result.draws.min() >= keywords["bounds"][0]
+    assert result.draws.std(axis=0).mean() > 1e-3
+
+
+@pytest.mark.parametrize("part", ["nuisance", "inequality"])
+@pytest.mark.parametrize(
+    ("misfit", "penalty"), [("gaussian", "smooth"), ("huber", "variation"), ("quantile", "norm")]
+)
+def test_methods_by_products_take_them_too(part, misfit, penalty):
+    A, b, keywords = experiment(1, misfit, penalty, [part], n=450)
+    A = A * (A > 1e-4)
+    result = fr.invert(FORMS["operator"](A), b, lam=0.5, **keywords)
+    most = 2e-3 if result.certificate.kind.startswith("estimated") else 1e-3
+    assert result.converged and excess(result, A, b, keywords) < most
+
+
+# Nuisances
+
+
+def spikes(seed=0):
+    rng, t = np.random.default_rng(seed), np.linspace(0, 1, 150)
+    A, x, B = blur(150, 0.012), np.zeros(150), np.vander(t, 3)
+    x[10::23] = rng.uniform(1, 3, 7)
+    return A, A @ x + 0.005 * rng.standard_normal(150), x, B
+
+
+def test_spikes_on_an_unknown_baseline_are_found_as_on_none():
+    A, b, x, B = spikes()
+    known = fr.invert(A, b, 150, bounds=(0, None))
+    result = fr.invert(A, b + B @ [-2, 3, 5], 150, bounds=(0, None), nuisance=B)
+    assert error(result.x, x) < 1.3 * error(known.x, x) < 0.3
+    assert_allclose(result.nuisance, [-2, 3, 5], atol=0.03)
+
+
+@pytest.mark.parametrize("misfit", ["gaussian", "huber"])
+def test_no_choice_depends_on_the_units_or_the_size_of_a_nuisance(misfit):
+    A, b, _, B = spikes()
+    units, added = np.array([1e-9, 1, 1e12]), np.array([40, -7, 300])
+    first = fr.invert(A, b, 150, nuisance=B, misfit=misfit)
+    other = fr.invert(A, b + B @ added, 150, nuisance=B * units, misfit=misfit)
+    assert other.penalty == first.penalty and other.lam == pytest.approx(first.lam, 1e-3)
+    assert error(other.x, first.x) < 1e-3
+    assert_allclose(other.nuisance * units - added, first.nuisance, atol=1e-4)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.complex128])
+def test_a_nuisance_is_a_padded_matrix(form, dtype):
+    rng = np.random.default_rng(0)
+    A, B, b, weights = (*(random(rng, (30, k), dtype) for k in (8, 2, 3)), rng.uniform(1, 2, 30))
+    result = fr.invert(FORMS[form](A), b, nuisance=FORMS[form](B), lam=2, weights=weights)
+    for x, c, column in zip(result.x.T, result.nuisance.T, b.T):
+        expected = stacked(np.c_[A, B], column, 2, np.eye(8, 10), np.diag(weights))
+        assert error(np.r_[x, c], expected) < 1e3 * np.finfo(dtype).eps ** 0.75
+    assert result.nuisance.dtype == dtype
+
+
+def test_a_nuisance_is_real_if_x_is():
+    rng = np.random.default_rng(0)
+    A, B, x = random(rng, (20, 4), complex), random(rng, (20, 2), complex), rng.random(4)
+    result = fr.invert(A, A @ x + B @ [3, -1], nuisance=B, real=True, bounds=(0, None), lam=0)
+    assert result.nuisance.dtype == float
+    assert_allclose(np.r_[result.x, result.nuisance], [*x, 3, -1])
+
+
+@pytest.mark.parametrize("misfit", ["gaussian", "l1"])
+def test_station_and_event_terms_may_depend_on_each_other(misfit):
+    rng = np.random.default_rng(0)
+    stations, events = rng.integers(30, size=(2, 900))
+    B = scipy.sparse.csr_array(np.c_[np.eye(30)[stations], np.eye(30)[events]])
+    A, x, c = rng.standard_normal((900, 10)), rng.random(10), 10 * rng.standard_normal(60)
+    result = fr.invert(A, A @ x + B @ c, nuisance=B, lam=0, misfit=misfit)
+    assert_allclose(result.x, x, atol=1e-6)
+    assert_allclose(B @ result.nuisance, B @ c, atol=1e-5)
+
+
+def test_gross_outliers_do_not_move_a_robust_nuisance():
+    rng = np.random.default_rng(0)
+    A, x = rng.standard_normal((80, 5)), rng.random(5)
+    b = A @ x + 4 + 0.01 * rng.standard_normal(80) + 1e7 * (np.arange(80) % 17 == 0)
+    result = fr.invert(A, b, nuisance="offset", misfit="l1", lam=0)
+    assert_allclose(np.r_[result.x, result.nuisance], [*x, 4], atol=0.01)
+    assert_allclose(result.residual, A @ result.x + result.nuisance - b, atol=1e-6)
+
+
+def test_a_batch_takes_a_nuisance():
+    rng = np.random.default_rng(0)
+    A, x, c = rng.random((30, 4)), rng.random((4, 200)), rng.random((1, 200))
+    result = fr.invert(A, A @ x + c, nuisance="offset", bounds=(0, None), lam=0)
+    assert "compiled" in result.plan.method
+    assert_allclose(np.r_[result.x, result.nuisance], np.r_[x, c], atol=1e-9)
+
+
+def test_a_users_term_takes_a_nuisance_and_inequalities():
+    A, b, keywords = experiment(0, "huber", "sparse", ["nuisance", "inequality"])
+    own = Proximal(lambda v, t: v - v.clip(-t, t), lambda x: abs(x).sum())
+    named = fr.invert(A, b, lam=0.1, **keywords)
+    result = fr.invert(A, b, lam=0.1, rtol=1e-5, **keywords | {"penalty": own})
+    assert result.converged and error(result.x, named.x) < 0.01
+
+
+def test_errors_allow_for_the_nuisance():
+    rng = np.random.default_rng(0)
+    A, B = rng.random((12, 2)), np.vander(np.arange(12), 2)
+    result = fr.invert(A, rng.random(12), nuisance=B, lam=0, sigma=0.5, draws=4000)
+    expected = 0.5 * np.sqrt(np.linalg.inv(np.c_[A, B].T @ np.c_[A, B]).diagonal()[:2])
+    assert_allclose(result.draws.std(axis=0), expected, 0.05)
+    assert_allclose(fr.diagnose(result).std(), expected)
+
+
+def test_the_noise_is_found_beside_many_nuisances():
+    rng = np.random.default_rng(0)
+    A, b, _ = fr.problems.gravity(900)
+    B = scipy.sparse.csr_array(np.eye(300)[rng.permutation(900) % 300])
+    b = b + B @ rng.random(300) + 0.01 * rng.standard_normal(900)
+    for form in ("array", "operator"):
+        result = fr.invert(FORMS[form](A), b, nuisance=B, penalty=Norm())
+        assert result.choice.sigma == pytest.approx(0.01, 0.08)
+
+
+# Groups
+
+
+def two_sets(name, ratio, seed):
+    A, b, x = getattr(fr.problems, name)(100)
+    sigma = np.repeat([1, ratio], 100) * 0.002 * np.linalg.norm(b) / 10
+    noise = sigma * np.random.default_rng(seed).standard_normal(200)
+    return np.vstack([A, A]), np.tile(b, 2) + noise, x, sigma
+
+
+@pytest.mark.long
+def test_unknown_levels_are_nearly_as_good_as_known_ones():
+    labels, ratios = np.repeat(["clean", "noisy"], 100), []
+    cases = itertools.product(["gravity", "phillips", "deriv2", "heat"], [1, 10, 100])
+    for seed, (name, ratio) in enumerate(cases):
+        A, b, x, sigma = two_sets(name, ratio, seed)
+        result, told = fr.invert(A, b, 100, groups=labels), fr.invert(A, b, 100, sigma=sigma)
+        ratios.append(error(result.x, x) / error(told.x, x))
+        found = [result.choice.sigmas[label] for label in ("clean", "noisy")]
+        assert_allclose(np.log(found / sigma[::100]), 0, atol=np.log(1.5))
+    assert np.mean(ratios) < 1.25
+
+
+def test_the_units_of_a_group_do_not_matter_and_an_answer_can_be_repeated():
+    A, b, _, _ = two_sets("gravity", 30, 0)
+    labels, units = np.repeat([3, 7], 100), np.repeat([1e-8, 1e5], 100)
+    first = fr.invert(A, b, 100, groups=labels)
+    again = {"penalty": first.penalty, "lam": first.lam}
+    for keywords in ({}, again):
+        other = fr.invert(A * units[:, None], b * units, 100, groups=labels, **keywords)
+        assert error(other.x, first.x) < 1e-4
+        assert other.choice.sigmas[7] == pytest.approx(1e5 * first.choice.sigmas[7], 1e-4)
+
+
+@pytest.mark.parametrize("form", [lambda sigma: sigma, lambda sigma: np.diag(sigma**2)])
+def test_a_level_is_a_factor_on_sigma(form):
+    A, b, _, sigma = two_sets("gravity", 10, 0)
+    stated = form(sigma * np.repeat([5, 0.1], 100))
+    if stated.ndim == 2:
+        stated[0, 1] = stated[1, 0] = stated[0, 0] / 10
+    result = fr.invert(A, b, groups=np.repeat([0, 1], 100), sigma=stated, lam="discrepancy")
+    assert_allclose(list(result.choice.sigmas.values()), [0.2, 10], 0.25)
+
+
+def test_levels_are_found_among_outliers_and_offsets():
+    A, b, x, sigma = two_sets("phillips", 20, 0)
+    b[::15] += 1e3 * sigma[::15]
+    labels = np.repeat([0, 1], 100)
+    result = fr.invert(A, b + 3 - 5 * labels, 100, groups=labels, nuisance="offset", misfit="huber")
+    assert_allclose(list(result.choice.sigmas.values()), sigma[::100], 0.3)
+    assert np.diff(result.nuisance) == pytest.approx(-5, abs=0.05) and error(result.x, x) < 0.1
+
+
+def test_levels_of_complex_data_and_of_each_column():
+    rng = np.random.default_rng(0)
+    A, labels, levels = random(rng, (400, 6), complex), np.arange(400) % 2, [[0.1, 2], [1, 0.02]]
+    noise = random(rng, (400, 2), complex) / 2**0.5 * np.array(levels)[labels]
+    for real in (False, True):
+        result = fr.invert(A, A @ np.ones((6, 2)) + noise, groups=labels, real=real, lam=0)
+        found = [list(choice.sigmas.values()) for choice in result.choice]
+        assert_allclose(np.transpose(found), levels, 0.12)
+
+
+def test_levels_of_a_large_problem_come_from_probes():
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 6000)
+    labels, x = rng.integers(3, size=6000), np.sin(20 * t)
+    result = fr.invert(None, x + 0.01 * 10.0**labels * rng.standard_normal(6000), groups=labels)
+    assert_allclose(list(result.choice.sigmas.values()), [0.01, 0.1, 1], 0.1)
+    assert error(result.x, x) < 0.005
+
+
+def test_a_group_without_data_has_no_level():
+    A, b, _, _ = two_sets("gravity", 1, 0)
+    labels = ["a"] * 90 + [1] * 10 + [2.5] * 100
+    result = fr.invert(A, np.ma.array(b, mask=np.arange(200) >= 100), groups=labels)
+    assert list(result.choice.sigmas) == ["a", 1, 2.5] and np.isnan(result.choice.sigmas[2.5])
+
+
+def test_draws_hold_the_truth_under_groups():
+    A, b, x, _ = two_sets("gravity", 50, 1)
+    result = fr.invert(A, b, 100, groups=np.repeat([0, 1], 100), draws=200)
+    assert coverage(result, x) > 0.85 and result.draws.std(axis=0).mean() < 4 * np.std(result.x - x)
+
+
+def test_counts_have_offsets_but_no_levels():
+    A, _, x, _ = spikes()
+    labels = np.arange(150) % 2
+    counts = np.random.default_rng(0).poisson(A @ x * 2000 + 20 + 60 * labels)
+    keywords = {"misfit": "poisson", "bounds": (0, None), "groups": labels, "penalty": Norm(q=1)}
+    assert_allclose(fr.invert(A, counts, nuisance="offset", **keywords).nuisance, [20, 80], 0.15)
+    with pytest.warns(UserWarning, match="groups has no effect on counts"):
+        fr.invert(A, counts, lam=0.1, **keywords)
+
+
+# Inequalities
+
+
+@pytest.mark.parametrize("n", [50, 20_000])
+def test_a_monotone_fit_is_isotonic_regression(n):
+    y = np.linspace(0, 1, n) ** 2 + 0.1 * np.random.default_rng(0).standard_normal(n)
+    result = fr.invert(None, y, inequality=(-fr.operators.difference(n), 0), lam=0)
+    assert result.converged and result.iterations < 80
+    assert_allclose(result.x, scipy.optimize.isotonic_regression(y).x, atol=1e-4)
+
+
+def test_a_long_convex_fit_is_convex_and_better_than_a_free_one():
+    t, G = np.linspace(0, 1, 2000), -fr.operators.difference(2000, 2)
+    x = np.maximum(abs(t - 0.4), 0.1)
+    y = x + 0.05 * np.random.default_rng(0).standard_normal(2000)
+    result = fr.invert(None, y, inequality=(G, 0))
+    assert (G @ result.x).max() < 1e-10
+    assert error(result.x, x) < error(fr.invert(None, y, penalty=result.penalty).x, x)
+
+
+def test_inequalities_that_leave_no_room_act_as_equalities():
+    A, b, _ = experiment(0)
+    C, d = np.random.default_rng(0).random((2, 30)), np.array([20.0, 25.0])
+    opposed = fr.invert(A, b, lam=0.1, inequality=(np.r_[C, -C], np.r_[d, -d]))
+    assert error(opposed.x, fr.invert(A, b, lam=0.1, equality=(C, d)).x) < 1e-5
+
+
+def test_rows_of_one_entry_are_bounds():
+    A, b, _ = experiment(0)
+    G, h = np.r_[-2 * np.eye(30), np.ones((1, 30))], np.r_[np.full(30, -2.5), np.inf]
+    assert (
+        error(fr.invert(A, b, inequality=(G, h)).x, fr.invert(A, b, bounds=(1.25, None)).x) < 1e-9
+    )
+
+
+# Quantiles
+
+
+@pytest.mark.parametrize("share", [0.05, 0.2, 0.9])
+def test_an_automatic_baseline_stays_off_the_peaks(share):
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 600)
+    baseline, peaks = 1 + np.sin(4 * t) / 2, np.exp(-(((t[:, None] - rng.random(8)) / 0.008) ** 2))
+    y = baseline + np.sign(0.5 - share) * peaks.sum(axis=1) + 0.01 * rng.standard_normal(600)
+    for penalty in (Smoothness(2), "auto"):
+        result = fr.invert(None, y, misfit=Quantile(share), penalty=penalty)
+        assert np.mean(y < result.x) == pytest.approx(share, abs=0.02)
+        assert abs(result.x - baseline).mean() < 0.025
+
+
+def test_a_quantile_follows_noise_that_grows():
+    t = np.linspace(0, 1, 800)
+    x, sigma = np.sin(9 * t), 0.05 + 0.4 * t
+    y = x + sigma * np.random.default_rng(0).standard_normal(800)
+    result = fr.invert(None, y, misfit=Quantile(0.84), penalty=Smoothness(2))
+    assert np.sqrt(np.mean((result.x - x - sigma) ** 2)) < 0.07
+
+
+# Meshes and ties
+
+
+def triangles(n, rng):
+    points = rng.random((n, 2))
+    corners = scipy.spatial.Delaunay(points).simplices
+    edges = np.sort(np.r_[corners[:, :2], corners[:, 1:], corners[:, ::2]], axis=1)
+    return points, np.unique(edges, axis=0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "kind", "most"),
+    [
+        (lambda p: np.sin(5 * p[:, 0]) * np.cos(3 * p[:, 1]), Smoothness, 0.15),
+        (lambda p: 1.0 * (np.hypot(*(p - 0.5).T) < 0.3), Variation, 0.3),
+    ],
+)
+def test_the_penalty_and_the_draws_suit_x_on_a_mesh(shape, kind, most):
+    rng = np.random.default_rng(0)
+    points, pairs = triangles(500, rng)
+    A, x = np.eye(500)[:300], shape(points)
+    result = fr.invert(A, A @ x + 0.05 * rng.standard_normal(300), pairs=pairs, draws=100)
+    assert isinstance(result.penalty[0], kind) and error(result.x, x) < most
+    assert coverage(result, x) > 0.85 and result.draws.std(axis=0).mean() < 2 * np.std(result.x - x)
+
+
+def test_draws_on_a_large_mesh_hold_the_truth():
+    rng = np.random.default_rng(0)
+    points, pairs = triangles(3000, rng)
+    x = np.sin(5 * points[:, 0])
+    b = x + 0.1 * rng.standard_normal(3000)
+    result = fr.invert(None, b, pairs=pairs, penalty=Smoothness(2), draws=60)
+    assert coverage(result, x) > 0.85 and result.draws.std(axis=0).mean() < 2 * np.std(result.x - x)
+
+
+@pytest.mark.parametrize("penalty", [Smoothness(1), Variation(isotropic=False)])
+def test_the_pairs_of_a_grid_give_its_answer(penalty):
+    b, pairs = np.random.default_rng(0).random(42), fr.operators.difference((6, 7)).indices
+    on_mesh = fr.invert(None, b, pairs=pairs.reshape(-1, 2), penalty=penalty, lam=0.4)
+    assert error(on_mesh.x, fr.invert(None, b, (6, 7), penalty=penalty, lam=0.4).x) < 1e-6
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_samples_at_one_time_count_as_their_weighted_mean(order):
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.integers(40, size=150)) / 10
+    y, (times, at, counts) = np.sin(t) + rng.normal(0, 0.2, 150), np.unique(t, False, True, True)
+    result = fr.invert(None, y, penalty=Smoothness(order, spacing=np.diff(t)), lam=0.2)
+    L = fr.operators.difference(len(times), order, spacing=np.diff(times)).toarray()
+    means = stacked(np.eye(len(times)), np.bincount(at, y) / counts, 0.2, L, np.diag(counts**0.5))
+    assert_allclose(result.x, means[at], atol=1e-7)
+
+
+def test_a_long_series_with_ties_is_smoothed_automatically():
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.integers(3000, size=20_000)) / 500
+    y = np.sin(t) + rng.normal(0, 0.2, len(t))
+    result = fr.tikhonov(None, y, L=fr.operators.difference(len(t), 2, spacing=np.diff(t)))
+    assert error(result.x, np.sin(t)) < 0.02
+
+
+# Covariances and free cells
+
+
+@pytest.mark.parametrize("length", [0.05, 0.3])  # the longer gives a singular covariance
+def test_a_covariance_is_the_penalty_of_invert(length):
+    A, b, _ = experiment(0)
+    t = np.linspace(0, 1, 30)
+    keywords = {"prior_covariance": np.exp(-(((t[:, None] - t) / length) ** 2)), "prior": 1.0}
+    result = fr.invert(A, b, 30, **keywords)
+    assert result.penalty is None and error(result.x, fr.tikhonov(A, b, **keywords).x) < 1e-9
+    for idle in ({"bounds": (-9, 9)}, {"misfit": fr.misfits.Huber(1e3)}):
+        assert error(fr.invert(A, b, lam=result.lam, **keywords, **idle).x, result.x) < 1e-5
+
+
+def test_a_cell_weight_of_zero_frees_a_cell():
+    A, b, _ = experiment(0)
+    weights = np.arange(30) != 12
+    result = fr.invert(A, b, penalty=Smoothness(1), cell_weights=weights, lam=2)
+    assert error(result.x, stacked(A, b, 2, np.delete(D(30), [11, 12], 0))) < 1e-9
+
+
+def test_results_pickle_with_their_new_fields():
+    A, b, keywords = experiment(0, "quantile", parts=["nuisance", "groups"])
+    result = fr.invert(A, b, lam=1, **keywords)
+    again = pickle.loads(pickle.dumps(result))
+    assert again.choice.sigmas == result.choice.sigmas and again.misfit == Quantile(0.2)
+    assert (again.nuisance == result.nuisance).all() and "sigmas" in str(again)
+
+
+ROW, PAIRS = np.ones(30), np.c_[:29, 1:30]
+
+
+@pytest.mark.parametrize(
+    ("message", "keywords"),
+    [
+        ("nuisance must have a row for each", {"nuisance": np.ones(44)}),
+        ("nuisance must have a row for each", {"nuisance": np.ones((2, 45))}),
+        ("nuisance must be one of", {"nuisance": "ramp"}),
+        ("nuisance must be finite", {"nuisance": np.full(45, np.nan)}),
+        ("nuisance is zero", {"nuisance": np.zeros(45)}),
+        ("nuisance can fit all", {"nuisance": np.eye(45)}),
+        ("groups must hold a label for each", {"groups": [0, 1]}),
+        ("groups must have no missing", {"groups": np.r_[np.ones(44), np.nan]}),
+        ("must not mix", {"groups": np.arange(45) % 2, "sigma": np.eye(45) + 0.5}),
+        ("inequality must be a pair", {"inequality": np.eye(30)}),
+        ("inequality's G must have 30 columns", {"inequality": (np.eye(3), 0)}),
+        ("inequality's h must be", {"inequality": (D(30), [1, 2])}),
+        ("inequality's G must be real", {"inequality": (1j * ROW, 0)}),
+        ("row of zeros in G", {"inequality": (0 * ROW, -1)}),
+        ("inequality contradicts itself", {"inequality": ([ROW, -ROW], [1, -2])}),
+        ("both inequality and bounds", {"inequality": (ROW, -1), "bounds": (0, None)}),
+        ("both inequality and equality", {"inequality": (ROW, 1), "equality": (ROW, 2)}),
+        ("inequality needs a real x", {"inequality": (ROW, 1), "prior": 1j}),
+        ("Quantile needs real", {"misfit": Quantile(0.1), "prior": 1j}),
+        ("either shape", {"shape": 30, "pairs": PAIRS}),
+        ("pairs must hold cell numbers", {"pairs": PAIRS + 1}),
+        ("axes beside pairs", {"pairs": PAIRS, "penalty": Smoothness(axes=0)}),
+        ("Wavelet needs", {"pairs": PAIRS, "penalty": Wavelet()}),
+        ("distinct positions", {"penalty": Smoothness(2, spacing=np.eye(29)[3])}),
+        ("prior_covariance or else", {"prior_covariance": ROW, "penalty": Variation()}),
+        ("not all zero", {"cell_weights": 0 * ROW}),
+    ],
+)
+def test_bad_input_is_named(message, keywords):
+    with pytest.raises((ValueError, TypeError), match=message):
+        fr.invert(*experiment(0)[:2], **keywords)
+
+
+@pytest.mark.parametrize("share", [0, 1, -0.1, np.nan, "low"])
+def test_a_share_lies_between_zero_and_one(share):
+    with pytest.raises((ValueError, TypeError), match="share"):
+        Quantile(share)
