@@ -18,13 +18,14 @@ import fastreg as fr
 TAU = np.geomspace(1e-5, 1e3, 120)  # s
 
 
-def invert(path: Path, henries: float = 1.0) -> fr.Result:
-    """x holds the distribution, and after it R and H in this unit, which are not penalized."""
+def invert(path: Path, ohms: float = 1.0, henries: float = 1.0) -> fr.Result:
+    """x is the distribution, and ``nuisance`` holds R and H in these units."""
     frequency, real, imaginary = np.loadtxt(path, delimiter=",", unpack=True)
     w = 2 * np.pi * frequency[:, None]
-    model = np.hstack([1 / (1 + 1j * w * TAU), np.ones_like(w), 1j * w * henries])
-    penalty = fr.penalties.Norm(np.eye(len(TAU), len(TAU) + 2))
-    return fr.invert(model, real + 1j * imaginary, penalty=penalty, real=True, bounds=(0, None))
+    A, b = 1 / (1 + 1j * w * TAU), real + 1j * imaginary
+    series = np.hstack([np.full_like(w, ohms), 1j * w * henries])
+    smooth = fr.penalties.Smoothness(order=1)
+    return fr.invert(A, b, len(TAU), penalty=smooth, nuisance=series, real=True, bounds=(0, None))
 
 
 def main() -> None:
@@ -36,9 +37,9 @@ def main() -> None:
     result = invert(args.path)
     print(result)
     print(f"the noise was found to be {result.choice.noise_kind}")
-    print("R = {:.3g} ohm, H = {:.3g} henry".format(*result.x[-2:]))
+    print("R = {:.3g} ohm, H = {:.3g} henry".format(*result.nuisance))
 
-    ax = fr.plot.solution(result.x[:-2], t=TAU)
+    ax = fr.plot.solution(result.x, t=TAU)
     ax.set(xscale="log", xlabel="relaxation time (s)", ylabel="ohm", title="A battery")
     ax.figure.savefig(args.output, dpi=90)
     print(f"saved {args.output}")

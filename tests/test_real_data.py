@@ -80,10 +80,17 @@ def test_nmr_map_meets_its_optimality_conditions(data_file):
     assert X.min() == 0 and np.linalg.norm(pull) < 1e-5 * 0.05**2 * np.linalg.norm(X)
 
 
+@pytest.mark.parametrize("ohms", [1, 1e-3, 1e6])
 @pytest.mark.parametrize("henries", [1, 1e-6, 1e-9])
-def test_impedance_has_a_few_broad_peaks(henries, data_file):
-    x = impedance.invert(data_file("impedance_battery/exampleData.csv"), henries).x[:-2]
+def test_impedance_has_a_few_broad_peaks(ohms, henries, data_file):
+    path = data_file("impedance_battery/exampleData.csv")
+    result, in_si = impedance.invert(path, ohms, henries), impedance.invert(path)
+    x = result.x
     peaks = scipy.signal.find_peaks(x)[0]
+    assert result.converged and error(x, in_si.x) < 1e-4
+    assert list(peaks) == list(scipy.signal.find_peaks(in_si.x)[0])
+    assert_allclose(result.nuisance * [ohms, henries], in_si.nuisance, 1e-5)
+    assert_allclose(in_si.nuisance, [0.015, 1.7e-7], 0.05)
     assert 2 <= len(peaks) <= 5
     assert scipy.signal.peak_widths(x, peaks)[0].min() > 7  # half a decade
     assert min(abs(np.log10(impedance.TAU[peaks] / 0.03))) < 0.3
