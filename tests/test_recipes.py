@@ -22,12 +22,22 @@ def run(code):
 
 @pytest.mark.filterwarnings("default")  # those of the other libraries
 @pytest.mark.parametrize(
-    "library", ["astra", "pylops", "simpeg", "pygimli", "jax", "sigpy", "skimage", "sklearn"]
+    "library", ["astra", "pylops", "simpeg", "jax", "sigpy", "skimage", "sklearn"]
 )
 def test_recipe(library):
     pytest.importorskip(library)
     names = run(recipe("denoise" if library == "skimage" else library))
     assert error(names["result"].x, names["truth"]) < 0.2
+
+
+@pytest.mark.filterwarnings("default")
+def test_the_ert_survey_finds_its_block():
+    pytest.importorskip("pygimli")
+    names = run(recipe("pygimli"))
+    result, truth = names["result"], names["truth"]
+    assert error(result.x, truth) < 0.1 < error(names["start"], truth)
+    assert np.median(result.x[truth == 30]) < 45
+    assert [type(term).__name__ for term in result.penalty] == ["Variation"]
 
 
 def test_raw_counts_give_the_disc_that_every_view_sees():
