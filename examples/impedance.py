@@ -18,7 +18,7 @@ import fastreg as fr
 TAU = np.geomspace(1e-5, 1e3, 120)  # s
 
 
-def invert(path: Path, ohms: float = 1.0, henries: float = 1.0) -> fr.Result:
+def invert(path: Path, henries: float = 1.0, ohms: float = 1.0) -> fr.Result:
     """x is the distribution, and ``nuisance`` holds R and H in these units."""
     frequency, real, imaginary = np.loadtxt(path, delimiter=",", unpack=True)
     w = 2 * np.pi * frequency[:, None]

@@ -322,7 +322,8 @@ def triangles(n, rng):
     points = rng.random((n, 2))
     corners = scipy.spatial.Delaunay(points).simplices
     edges = np.sort(np.r_[corners[:, :2], corners[:, 1:], corners[:, ::2]], axis=1)
-    return points, np.unique(edges, axis=0)
+    lengths = np.linalg.norm(np.diff(points[edges], axis=1)[:, 0], axis=1)
+    return points, np.unique(edges[lengths < 4 / n**0.5], axis=0)  # without the hull's long ones
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def test_nmr_map_meets_its_optimality_conditions(data_file):
 @pytest.mark.parametrize("henries", [1, 1e-6, 1e-9])
 def test_impedance_has_a_few_broad_peaks(ohms, henries, data_file):
     path = data_file("impedance_battery/exampleData.csv")
-    result, in_si = impedance.invert(path, ohms, henries), impedance.invert(path)
+    result, in_si = impedance.invert(path, henries, ohms), impedance.invert(path)
     x = result.x
     peaks = scipy.signal.find_peaks(x)[0]
     assert result.converged and error(x, in_si.x) < 1e-4

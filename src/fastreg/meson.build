@@ -194,6 +194,7 @@ py.install_sources(
   '_select/pilot.py',
   '_select/prediction.py',
   '_select/ratio.py',
+  '_select/redundancy.py',
   '_select/residual.py',
   '_select/rules/__init__.py',
   '_select/rules/automatic.py',

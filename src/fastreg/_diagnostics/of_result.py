@@ -61,7 +61,8 @@ def _described(problem: Problem, z: Array, residual: Array) -> dict[str, Any]:
         "its misfit is no sum of squares": not misfit.is_squares,
         "its penalty is no sum of squares": not is_smooth,
         "x lies on its bounds": ((z.real <= lower) | (z.real >= upper)).any(),
-        "x is held by constraints": problem.is_tied,
+        "x is held by equalities": problem.equality is not None,
+        "x is held by inequalities": problem.inequality is not None,
     }
     if not misfit.is_squares:
         gain = _misfit_roots(problem, residual) * (1 if gain is None else gain)

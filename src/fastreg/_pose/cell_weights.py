@@ -12,7 +12,7 @@ from fastreg._checks import Array
 from fastreg._maps.composite import ScaledRows
 from fastreg._maps.intake import as_map
 from fastreg._maps.penalty_factors import MOST_ASSEMBLED
-from fastreg._pose.shapes import Shape, flattened
+from fastreg._pose.shapes import flattened
 from fastreg._problem.losses.proximal import Proximal
 from fastreg._problem.model import column_norms
 from fastreg._problem.problem import Problem
@@ -25,7 +25,7 @@ MOST_ROWS_READ = 2048  # of an operator, at a product each, for its exact column
 COLUMN_PROBES = 512  # beyond that, which give them to 3 %
 
 
-def read_cell_weights(value: object, problem: Problem, grid: Shape | None) -> Array | None:
+def read_cell_weights(value: object, problem: Problem) -> Array | None:
     """One for each of the methods' unknowns."""
     if value is None:
         return None
@@ -36,7 +36,7 @@ def read_cell_weights(value: object, problem: Problem, grid: Shape | None) -> Ar
         norms = np.hypot.reduce(norms.reshape(parts, -1), axis=0)
         weights = np.maximum(norms / (norms.max() or 1), LEAST_SENSITIVITY)
     else:
-        n = problem.model.n // parts
+        n, grid = problem.model.n // parts, problem.grid or problem.layout.x_shape
         given = checks.unrepeated(checks.numeric("cell_weights", value), n)
         weights = checks.vector("cell_weights", flattened(given, grid, stacks=False), n, real=True)
         if weights.min() < 0 or not weights.any():

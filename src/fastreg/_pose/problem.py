@@ -18,14 +18,11 @@ from fastreg._maps.mesh import Mesh
 from fastreg._maps.pairs import as_pairs, paired
 from fastreg._maps.rows import SplitMatrix, rows_of
 from fastreg._plan.limits import obstacle
-from fastreg._pose.cell_weights import weighted
 from fastreg._pose.data import NO_SHAPES, read_data
 from fastreg._pose.penalties import (
-    candidates,
     precision_root,
     read_covariance,
     read_matrix,
-    read_term,
 )
 from fastreg._pose.shapes import Shape, Shapes, flattened_noise, is_picture, warn_of_other_grid
 from fastreg._pose.weighting import groups
@@ -38,7 +35,6 @@ from fastreg._problem.problem import Data, Problem
 from fastreg._problem.terms import Term
 from fastreg._typing import DType
 from fastreg._warnings import warn
-from fastreg.penalties import Norm, Penalty
 
 
 def shape_of(A: object) -> tuple[int, int]:
@@ -184,32 +180,6 @@ def on_cells(problem: Problem, cells: Shape | Mesh | None, x_shape: Shape | None
     mesh, layout = cells if isinstance(cells, Mesh) else None, problem.layout
     grid = None if mesh else problem.grid
     return replace(problem, mesh=mesh, grid=grid, layout=layout._replace(x_shape=x_shape))
-
-
-def pilot_terms(
-    problem: Problem,
-    penalties: tuple[Penalty, ...],
-    cells: Shape | Mesh | None,
-    weights: Array | None,
-) -> list[tuple[Term, ...]]:
-    """Sums of squares that can show the noise: of the caller's own maps, or else the usual ones.
-
-    An automatic answer can then be repeated by naming its penalty.
-    """
-    is_own = any(
-        not term.K.is_identity
-        if isinstance(each, Norm)
-        else np.iterable(getattr(each, "spacing", 1))
-        for each, term in zip(penalties, problem.terms)
-    )
-    if is_own or problem.covariance is not None:
-        return [tuple(replace(weighted(term, weights), loss=SQUARES) for term in problem.terms)]
-    n, pilots = problem.model.n // (1 + problem.layout.paired_x), list[tuple[Term, ...]]()
-    for penalty in candidates(cells, problem.model.samples_x):
-        if (term := read_term(penalty, cells or (n,), problem.dtype)).loss.is_squares:
-            term = paired_term(term, False) if problem.layout.paired_x else term
-            pilots.append((weighted(term.astype(problem.model.dtype), weights),))
-    return pilots
 
 
 def pose_again(

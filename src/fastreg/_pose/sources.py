@@ -13,17 +13,24 @@ from fastreg._maps.composite import ScaledRows
 from fastreg._maps.intake import as_map
 from fastreg._maps.maps import Identity, Map
 from fastreg._maps.matrices import Sparse
+from fastreg._maps.mesh import Mesh
 from fastreg._maps.pairs import as_pairs
 from fastreg._maps.rows import Rows
+from fastreg._pose.cell_weights import read_cell_weights, weighted
 from fastreg._pose.job import warn_idle, width_of
 from fastreg._pose.misfits import with_counts
-from fastreg._pose.shapes import shape_of_array
+from fastreg._pose.penalties import candidates, read_term
+from fastreg._pose.problem import paired_term
+from fastreg._pose.shapes import Shape, shape_of_array
 from fastreg._problem.equality import Matrix
+from fastreg._problem.losses.power import SQUARES
 from fastreg._problem.model import white_noise
 from fastreg._problem.noise import Groups
 from fastreg._problem.nuisance import Nuisance
 from fastreg._problem.problem import Problem
+from fastreg._problem.terms import Term
 from fastreg.misfits import Misfit, Poisson
+from fastreg.penalties import Norm, Penalty
 
 MOST_DENSE = 16  # columns, whose basis is as quick in an array as in any other form
 SPARSE = 0.1  # the share of entries below which more of them are kept sparse
@@ -39,6 +46,11 @@ class Sources(NamedTuple):
     def stated(self, problem: Problem) -> Problem:
         """The problem as a rule will see it, for which the levels of groups are known."""
         return problem.with_unit_noise() if self.groups else problem
+
+    def warn_of_idle_noise(self, noise_norm: object, is_needed: bool) -> None:
+        if self.groups or not is_needed:
+            where = "beside groups" if self.groups else "at a given lam"
+            warn_idle(where, noise_norm=noise_norm is not None)
 
     def posed(self, problems: list[Problem], misfit: Misfit) -> list[Problem]:
         """With their counts and their nuisance. Counts and groups are taken a column at a time."""
@@ -142,3 +154,32 @@ def _with_nuisance(problem: Problem, B: Matrix) -> Problem:
     if data.noise_norm is not None:  # of which B fits its share
         data = data._replace(noise_norm=data.noise_norm * np.sqrt(m / model.m))
     return replace(problem, model=replace(model, W=W, gain=gain, m=m), data=data)
+
+
+def pilot_terms(
+    problem: Problem,
+    penalties: tuple[Penalty, ...],
+    cells: Shape | Mesh | None,
+    cell_weights: object,
+) -> list[tuple[Term, ...]]:
+    """Sums of squares that can show the noise: of the caller's own maps, or else the usual ones.
+
+    An automatic answer can then be repeated by naming its penalty.
+    """
+    # Sensitivities depend on the noise levels, and so must wait for them.
+    weights = None if isinstance(cell_weights, str) else read_cell_weights(cell_weights, problem)
+    is_own = any(map(_is_own, penalties, problem.terms))
+    if is_own or problem.covariance is not None:
+        return [tuple(replace(weighted(term, weights), loss=SQUARES) for term in problem.terms)]
+    n, pilots = problem.model.n // (1 + problem.layout.paired_x), list[tuple[Term, ...]]()
+    for penalty in candidates(cells, problem.model.samples_x):
+        if (term := read_term(penalty, cells or (n,), problem.dtype)).loss.is_squares:
+            term = paired_term(term, False) if problem.layout.paired_x else term
+            pilots.append((weighted(term.astype(problem.model.dtype), weights),))
+    return pilots
+
+
+def _is_own(penalty: Penalty, term: Term) -> bool:
+    if isinstance(penalty, Norm):
+        return not term.K.is_identity
+    return np.iterable(getattr(penalty, "spacing", 1))

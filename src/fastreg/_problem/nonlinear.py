@@ -131,10 +131,10 @@ class Nonlinear:
     diff_step: Array | None
 
     @property
-    def far_from_prior(self) -> bool:
-        """Whether the penalty is centred on zero by default, far from the start."""
+    def far_from_zero(self) -> bool:
+        """Whether the start is, in the unknowns that the penalty sees."""
         start = self.start * self.linear.penalized
-        return self.linear.data.prior is None and norm(start) > FAR * math.sqrt(len(start))
+        return norm(start) > FAR * math.sqrt(len(start))
 
     def physical(self, u: Array) -> Array:
         x = self.transform.physical(u)

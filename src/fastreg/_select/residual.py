@@ -81,9 +81,7 @@ def examined(answer: Answer, choice: Choice) -> tuple[Choice, str]:
         status = Status.POOR_FIT
     if status is Status.POOR_FIT:
         said += [CHECK_MODEL, CHECK_COUNTS if are_counts else CHECK_NOISE]
-    # Samples of a mesh come in any order, so one on an edge cannot be told from an outlier.
-    has_edges = problem.mesh is not None and not (problem.model.mixes or problem.is_quadratic)
-    may_stray = misfit.is_squares and not (is_mixed or has_edges) and share > HARMLESS
+    may_stray = misfit.is_squares and not is_mixed and share > HARMLESS
     if may_stray and (found := _outliers(rows, e, kept, b.reshape(shape) / unit)):
         is_shaped = len(shape) > 1 and any(rows.gather(problem.layout.b_shape is not None))
         places = [tuple(map(int, np.unravel_index(i, (i + 1, *shape[1:])))) for i in found[:LISTED]]

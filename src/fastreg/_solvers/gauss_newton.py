@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fastreg import _checks as checks
@@ -24,9 +25,9 @@ from fastreg._pose.job import Lam, is_rule, read_lam, warn_idle, width_of
 from fastreg._pose.misfits import objective_keywords, read_misfit
 from fastreg._pose.nonlinear import Forward, pose_nonlinear, with_constraints, with_rates
 from fastreg._pose.penalties import beside_covariance, candidates, read_cells, read_penalty
-from fastreg._pose.problem import on_cells, pilot_terms
+from fastreg._pose.problem import on_cells
 from fastreg._pose.shapes import shape_of_array
-from fastreg._pose.sources import read_sources
+from fastreg._pose.sources import pilot_terms, read_sources
 from fastreg._problem.monitor import Callback
 from fastreg._problem.nonlinear import Nonlinear
 from fastreg._records.result import Result
@@ -170,8 +171,7 @@ def gauss_newton(
     warn_idle("beside jac", diff_step=diff_step is not None and jac is not None)
     if penalty is None:
         warn_given(locals(), "without penalty", "shape", "pairs")
-    if sources.groups or (rule is None and not lacks_threshold(fit)):
-        warn_given(locals(), "beside groups" if sources.groups else "at a given lam", "noise_norm")
+    sources.warn_of_idle_noise(noise_norm, rule is not None or lacks_threshold(fit))
     count, answers, ends, pulls = read_draws(draws, columns), [], [], [0.0]
     with settings.monitor:
         for problem in problems:
@@ -181,20 +181,19 @@ def gauss_newton(
             if isinstance(fit, Poisson):
                 problem = with_rates(problem, fit, c, width)
             if sources.groups:
-                stated = None if isinstance(cell_weights, str) else cell_weights
-                stated = _cell_weights(stated, problem, solves)
-                pilots = pilot_terms(problem.linear, penalties, cells, stated)
+                pilots = pilot_terms(problem.linear, penalties, cells, cell_weights)
                 own, damped = sources.of_rows(problem.linear), lams[c] != 0
                 problem, sigmas = equalize_groups(problem, pilots, own, damped, rule, solves)
-            factors = _cell_weights(cell_weights, problem, solves)
-            problem = replace(problem, linear=with_cell_weights(problem.linear, factors))
+            problem = _with_cell_weights(problem, cell_weights, solves)
             options = Candidates(problem.linear, penalties, is_open)
             answer, here = decide_and_minimize(problem, options, fit, lams[c], rule, solves)
             answer = with_sigmas(answer, sigmas)
             answer = answer if prior_covariance is None else replace(answer, penalty=None)
             answers.append(replace(answer, problem=replace(answer.problem, dtype=dtype)))
             ends.append(here)
-            by_default = named is None and penalty is None and problem.far_from_prior
+            by_default = (
+                named is None and penalty is None and prior is None and problem.far_from_zero
+            )
             if by_default and here.problem.is_quadratic and (chosen := answer.solution.lam):
                 pulls.append(here.unresolved(problem.start, chosen, IN_FORCE / 2))
     if max(pulls) > IN_FORCE:
@@ -216,11 +215,14 @@ def gauss_newton(
     return result
 
 
-def _cell_weights(value: object, problem: Nonlinear, solves: LinearSolves) -> Array | None:
-    """Sensitivities are those at x0."""
-    linear = problem.linear
+def _with_cell_weights(problem: Nonlinear, value: object, solves: LinearSolves) -> Nonlinear:
+    """Sensitivities are those at x0. A free unknown is counted from there, whatever its unit."""
+    linear = seen = problem.linear
     if isinstance(value, str):
         jacobians = Jacobians(problem, None, solves)
         jacobians.linearize(problem.trial(problem.start, 0.0, problem.first_fit))
-        linear = jacobians.here.template
-    return read_cell_weights(value, linear, linear.grid or linear.layout.x_shape)
+        seen = jacobians.here.template
+    if (weights := read_cell_weights(value, seen)) is not None and not weights.all():
+        prior = np.where(weights == 0, problem.start, linear.prior(0))
+        linear = replace(linear, data=linear.data._replace(prior=prior[None]))
+    return replace(problem, linear=with_cell_weights(linear, weights))

@@ -20,8 +20,8 @@ from fastreg._pose.job import Lam, is_rule, jobs_for, read_lam, width_of
 from fastreg._pose.misfits import objective_keywords, read_misfit
 from fastreg._pose.penalties import beside_covariance, candidates, read_cells, read_penalty
 from fastreg._pose.preconditioner import read_preconditioner
-from fastreg._pose.problem import on_cells, pilot_terms, shape_of, shapes_of
-from fastreg._pose.sources import read_sources
+from fastreg._pose.problem import on_cells, shape_of, shapes_of
+from fastreg._pose.sources import pilot_terms, read_sources
 from fastreg._problem.job import Settings
 from fastreg._problem.monitor import Callback
 from fastreg._records.result import Result
@@ -132,41 +132,34 @@ def invert(
         locals(), real=real, samples_x=denoising, nuisance=sources.B, **objective
     )
     settings, count = settings_of(locals()), read_draws(draws, problems)
-    problems = constrained(
-        [on_cells(each, cells, grid) for each in problems], equality, inequality, grid
-    )
+    problems = [on_cells(problem, cells, grid) for problem in problems]
+    problems = constrained(problems, equality, inequality, grid)
     lams, rule = read_lam(lam, sources.stated(problems[0]), width_of(problems))
-    posed = sources.posed(problems, fit)
+    posed, sigmas = sources.posed(problems, fit), {}
+    for i, problem in enumerate(posed):
+        if sources.groups:
+            c, own = problem.data.columns[0], sources.of_rows(problem)
+            pilots = pilot_terms(problem, penalties, cells, cell_weights)
+            problem, sigmas[c] = equalized(problem, pilots, own, lams[c] != 0, rule, settings)
+        posed[i] = with_cell_weights(problem, read_cell_weights(cell_weights, problem))
 
-    if sources.groups or (rule is None and not lacks_threshold(fit)):
-        warn_given(locals(), "beside groups" if sources.groups else "at a given lam", "noise_norm")
+    sources.warn_of_idle_noise(noise_norm, rule is not None or lacks_threshold(fit))
     if given is None and cells is not None and rule is None and lams.any():
         warn(
             "A given lam means nothing until the penalty is known, so penalty='auto' has fallen "
             "back on the plain norm. Pass penalty= too, such as an earlier result.penalty."
         )
     if not (lams.any() or posed[0].is_linear):
-        shaping = {"penalty": given, "cell_weights": cell_weights, "prior": prior}
+        named = "penalty" if prior_covariance is None else "prior_covariance"
+        shaping = {named: given, "cell_weights": cell_weights, "prior": prior}
         warn_given(shaping, "at lam = 0", *shaping)
 
-    sigmas, answers = {}, list[Answer]()
+    answers = list[Answer]()
     with settings.monitor:
-        for i, problem in enumerate(posed):
-            if sources.groups:
-                c, own = problem.data.columns[0], sources.of_rows(problem)
-                stated = None if isinstance(cell_weights, str) else cell_weights
-                pilots = pilot_terms(
-                    problem, penalties, cells, read_cell_weights(stated, problem, grid)
-                )
-                problem, sigmas[c] = equalized(problem, pilots, own, lams[c] != 0, rule, settings)
-            posed[i] = with_cell_weights(problem, read_cell_weights(cell_weights, problem, grid))
         options, batch = Candidates(posed[0], penalties, is_open), None
         # What is left after the batch, if the columns suit one, goes the way of single problems.
-        if (
-            len(posed) == 1
-            and preconditioner is None
-            and (shared := for_all(options, fit, settings))
-        ):
+        is_one = len(posed) == 1 and preconditioner is None
+        if is_one and (shared := for_all(options, fit, settings)):
             batch, left = solve_batch(shared.posed, lams, rule, settings)
             if batch is not None:
                 batch.stamp(shared.penalties, fit, is_open)
@@ -195,9 +188,8 @@ def _solved(
         problems = [problem.select([c]) for problem in problems for c in range(problem.count)]
     is_jacobi = isinstance(preconditioner, str) and preconditioner == "jacobi"
     if preconditioner is not None and not is_jacobi:
-        settings = settings._replace(
-            preconditioner=read_preconditioner(preconditioner, problems[0])
-        )
+        given = read_preconditioner(preconditioner, problems[0])
+        settings = settings._replace(preconditioner=given)
     for problem in problems:
         damped = lams[problem.data.columns[0]] != 0
         decision = decide(replace(options, problem=problem), misfit, damped, settings)
