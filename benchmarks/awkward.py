@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_limits
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from awkward_judges import MARGIN, VERDICTS, Judgement, judge
-from awkward_problems import ALL_SIZES, QUICK_SIZES, SOLVER_SHARES, draw, solver_of
+from awkward_problems import ALL_SIZES, QUICK_SIZES, SOLVER_SHARES, draw, solver_of, traits_of
+from awkward_traits import TRAITS
 from routes import ROUTES, forced
 
 REQUIRED_SHARE = 0.99  # the rest may fail, as long as they say so
@@ -31,6 +32,9 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--seeds", type=int, nargs="+", help="these seeds, in place of a range")
     parser.add_argument(
         "--solver", choices=[*SOLVER_SHARES, "invert"], help="only the seeds of this solver"
+    )
+    parser.add_argument(
+        "--traits", choices=TRAITS, nargs="*", help="only the seeds with all of these, or with any"
     )
     parser.add_argument("--quick", action="store_true", help="no more than about 480 unknowns")
     parser.add_argument("--route", choices=ROUTES, default="planned", help="see tests/routes.py")
@@ -48,6 +52,8 @@ def judge_all(options: argparse.Namespace) -> Iterator[Judgement]:
     sizes = QUICK_SIZES if options.quick else ALL_SIZES
     seeds = options.seeds or range(options.first, options.first + options.count)
     seeds = [seed for seed in seeds if options.solver in (None, solver_of(seed, sizes))]
+    if options.traits is not None:
+        seeds = [seed for seed in seeds if (own := traits_of(seed)) and own >= set(options.traits)]
     task = partial(judge_seed, sizes=sizes, route=options.route, cache=options.cache)
     if options.jobs == 1:
         yield from map(task, seeds)

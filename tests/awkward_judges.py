@@ -77,7 +77,9 @@ class Problem:
     """``sum |A x - b|**p + lam**2 sum (sum_k (L_k (x - prior))**2 + beta)**(q / 2)`` in a box.
 
     It is one column of a case, widened, with the weights multiplied into A and b. For
-    `invert` there may be a `second` term, an equality, a Huber `threshold` or Poisson `counts`.
+    `invert` there may be a `second` term, an equality, a Huber `threshold` or Poisson `counts`,
+    an inequality, the `share` of a quantile, and cells that are `pinned` to the prior. The
+    coefficients of a nuisance are the last unknowns, and `units` of them make one of c.
     """
 
     A: sparse.csr_array
@@ -94,10 +96,22 @@ class Problem:
     equality: tuple | None = None
     threshold: float | None = None
     counts: np.ndarray | None = None
+    inequality: tuple | None = None
+    share: float | None = None
+    pinned: np.ndarray | None = None  # their indices
+    units: np.ndarray | tuple = ()
+    is_unique: bool = True
+
+    @property
+    def n(self):
+        """The length of x without the nuisance."""
+        return len(self.prior) - len(self.units)
 
     @property
     def quadratic(self):
-        return self.p == self.q == 2 and not (self.second or self.equality or self.threshold)
+        """Whether it is least squares in a box, with one minimizer if lam is not zero."""
+        others = self.second or self.equality or self.inequality or self.threshold
+        return self.p == self.q == 2 and self.is_unique and self.pinned is None and not others
 
     @property
     def terms(self):
@@ -112,6 +126,8 @@ class Problem:
             return 2 * (
                 residual.sum() - self.counts[seen] @ np.log(rates[seen] / self.counts[seen])
             )
+        if self.share:
+            return np.sum(np.maximum((1 - self.share) * residual, -self.share * residual))
         squared = np.minimum(abs(residual), self.threshold or np.inf)
         return np.sum(
             squared * (2 * abs(residual) - squared) if self.threshold else squared**self.p
@@ -120,16 +136,19 @@ class Problem:
     def objective(self, x):
         total = self.misfit(x)
         for parts, q, weight in self.terms:
-            squares = sum((part @ (x - self.prior)) ** 2 for part in parts) + self.beta
+            squares = sum(abs(part @ (x - self.prior)) ** 2 for part in parts) + self.beta
             total += self.lam**2 * weight * np.sum(squares ** (q / 2))
         return total
 
-    def meets_equality(self, x, unit):
-        if self.equality is None:
-            return True
-        C, d = self.equality
-        terms = abs(C) @ abs(x) + abs(d)
-        return np.all(abs(C @ x - d) <= max(1e-8, 10 * unit) * np.maximum(terms, terms.mean()))
+    def meets_constraints(self, x, unit):
+        for rows, excess in ((self.equality, abs), (self.inequality, np.real)):
+            if rows:
+                C, d = rows
+                terms = abs(C) @ abs(x) + abs(d)
+                room = max(1e-8, 10 * unit) * np.maximum(terms, terms.mean())
+                if not np.all(excess(C @ x - d) <= room):
+                    return False
+        return True
 
     def negligible(self):
         """What is added to the optimum, so that a relative gap has a meaning near zero."""
@@ -152,7 +171,7 @@ def state_problem(case, column, lam):
     given, (m, n) = case.keywords, case.A.shape
     weights = np.ones(m, WIDE) * given.get("weights", 1) / given.get("sigma", 1)
     parts = case.gradient or (given.get("L", sparse.eye_array(n)),)
-    if "prior_covariance" in given:
+    if "prior_covariance" in given and not case.terms:
         covariance = given["prior_covariance"].astype(float)
         if covariance.ndim == 1:
             parts = (sparse.diags_array(covariance**-0.5),)
@@ -172,7 +191,14 @@ def state_problem(case, column, lam):
         q=1 if case.gradient else given.get("q", 2),
         beta=given.get("beta", 0.0),
     )
-    return state_inversion(case, problem) if case.solver == "invert" else problem
+    if case.solver != "invert":
+        return problem
+    problem = state_inversion(case, problem)
+    if case.nuisance:
+        problem = with_nuisance(problem, weights[:, None] * case.nuisance[0])
+    if problem.quadratic and case.traits:  # most of which can leave a direction free
+        return replace(problem, is_unique=has_full_rank(problem.stacked()[0]))
+    return problem
 
 
 def state_inversion(case, problem):
@@ -184,6 +210,14 @@ def state_inversion(case, problem):
     misfit, (C, d) = case.keywords["misfit"], case.keywords.get("equality", (None, None))
     if C is not None:
         problem = replace(problem, equality=(sparse.csr_array(C).astype(WIDE), d))
+    if "inequality" in case.keywords:  # no row may have so large a unit that it excuses the others
+        G, h = case.keywords["inequality"]
+        scales = sparse.diags_array(1 / column_norms((G := sparse.csr_array(G).astype(WIDE)).T))
+        problem = replace(problem, inequality=(scales @ G, scales @ h.astype(WIDE)))
+    if case.pinned is not None:
+        problem = replace(problem, pinned=np.flatnonzero(case.pinned))
+    if isinstance(misfit, fr.misfits.Quantile):
+        return replace(problem, p=1, share=misfit.share)
     if isinstance(misfit, fr.misfits.Poisson):
         return replace(problem, p=1, counts=problem.b, b=problem.b - misfit.background)
     if isinstance(misfit, fr.misfits.Huber):
@@ -191,8 +225,37 @@ def state_inversion(case, problem):
     return replace(problem, p=1 if misfit == "l1" else 2)
 
 
+def with_nuisance(problem, B):
+    """The problem in x and c. The columns of B are made as long as A, so that c cannot swamp x."""
+    count, B = B.shape[1], sparse.csr_array(B)
+    units = column_norms(B) / norm(column_norms(problem.A))
+
+    def wider(matrix):
+        return sparse.hstack([matrix, sparse.csr_array((matrix.shape[0], count))], format="csr")
+
+    second, rows = problem.second, {"equality": problem.equality, "inequality": problem.inequality}
+    return replace(
+        problem,
+        A=sparse.hstack([problem.A, B @ sparse.diags_array(1 / units.astype(WIDE))], format="csr"),
+        parts=tuple(map(wider, problem.parts)),
+        second=second and (tuple(map(wider, second[0])), *second[1:]),
+        prior=np.pad(problem.prior, (0, count)),
+        lower=np.append(problem.lower, [-np.inf] * count),
+        upper=np.append(problem.upper, [np.inf] * count),
+        units=units,
+        **{name: pair and (wider(pair[0]), pair[1]) for name, pair in rows.items()},
+    )
+
+
+def has_full_rank(matrix):
+    try:
+        return len(independent_columns(matrix)) == matrix.shape[1]
+    except NoReference:
+        return False
+
+
 def norm(vector):
-    return float(np.sqrt(np.sum(np.square(vector, dtype=WIDE))))
+    return float(np.sqrt(np.sum(np.square(abs(vector), dtype=WIDE))))
 
 
 def distance(x, exact):
@@ -276,6 +339,11 @@ def independent_columns(matrix):
 
 def guess_in_box(matrix, rhs, lower, upper):
     """A feasible point on about the right face, from SciPy's NNLS."""
+    free = np.isinf(lower) & np.isinf(upper)
+    if free.any():  # a nuisance, which is projected out
+        Q = sparse.csr_array(linalg.orth(equilibrated(matrix[:, free])[0]))
+        matrix, rhs = (v - Q @ (Q.T @ v) for v in (matrix[:, ~free], rhs))
+        return np.pad(guess_in_box(matrix, rhs, lower[~free], upper[~free]), (0, free.sum()))
     dense, norms = equilibrated(matrix)
     n = len(norms)
     corner, sign = (lower, 1) if np.isfinite(lower).all() else (upper, -1)
@@ -426,6 +494,8 @@ def conic_step(problem, centre, scaling):
         seen, total = counts > 0, 2 * cp.sum(residual)
         constraints = [] if seen.all() else [residual[~seen] >= 0]
         total -= 2 * counts[seen] @ cp.log1p(residual[seen] / counts[seen]) if seen.any() else 0
+    elif problem.share:
+        total, constraints = cp.sum(cp.pos(residual) - problem.share * residual), []
     elif problem.threshold:
         total, constraints = cp.sum(cp.huber(residual, problem.threshold * misfit_scale)), []
     else:
@@ -440,10 +510,18 @@ def conic_step(problem, centre, scaling):
         C, d = problem.equality
         rows = 1 / column_norms((C @ sparse.diags_array(1 / norms)).T)
         constraints.append(affine(sparse.diags_array(rows) @ C, rows * (C @ centre - d), 1) == 0)
+    if problem.inequality is not None:
+        G, h = problem.inequality
+        room = np.maximum(h - G @ centre, 0)  # centre meets it, but for rounding
+        rows = 1 / (column_norms((G @ sparse.diags_array(1 / norms)).T) + room)
+        constraints.append(affine(sparse.diags_array(rows) @ G, -rows * room, 1) <= 0)
+    if problem.pinned is not None:
+        constraints.append(y[problem.pinned] == 0)
+    n = problem.n
     for bound, sign in ((problem.lower, -1), (problem.upper, 1)):
-        if np.isfinite(bound).all():  # a far bound is divided down, or it would set the scale
-            room = (sign * (bound - centre) * norms).astype(float)
-            constraints.append(cp.multiply(sign / (1 + room), y) <= room / (1 + room))
+        if np.isfinite(bound[:n]).all():  # a far bound is divided down, or it would set the scale
+            room = (sign * (bound - centre) * norms)[:n].astype(float)
+            constraints.append(cp.multiply(sign / (1 + room), y[:n]) <= room / (1 + room))
     program = cp.Problem(cp.Minimize(total), constraints)
     try:
         program.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
@@ -465,16 +543,19 @@ def minimize_convex(problem, truth):
             return Reference(x)
     best = np.clip(truth.astype(WIDE), problem.lower, problem.upper)
     for attempt, scaling in enumerate((ordinary_column_norms, column_norms) * 3):
-        x, status = conic_step(problem, best, scaling)
+        try:
+            x, status = conic_step(problem, best, scaling)
+        except NoReference:  # the other scaling may do
+            continue
         before, after = (problem.objective(z) + problem.negligible() for z in (best, x))
-        if not (problem.meets_equality(x, EPS) and after < np.inf):
+        if not (problem.meets_constraints(x, EPS) and after < np.inf):
             continue
         best = x if after < before else best
         repeats = attempt and abs(after - before) <= CONIC_ACCURACY * before
         well_scaled = status == cp.OPTIMAL and before / 10 <= after <= before
         if repeats or (well_scaled and len(x) > CHEAP_UNKNOWNS):
             return Reference(best)
-    raise NoReference("CLARABEL's answers disagree")
+    raise NoReference("CLARABEL's answers disagree, or it failed")
 
 
 def compute_reference(case, problem, truth):
@@ -518,7 +599,10 @@ def find_references(case, lams, cache):
             stored = np.load(path)
             reference = Reference(stored[:-1], float(stored[-1]))
         else:
-            reference = compute_reference(case, problem, truths[column])
+            truth = np.append(
+                truths[column], case.nuisance[2] * problem.units if case.nuisance else ()
+            )
+            reference = compute_reference(case, problem, truth)
             if path:  # renamed into place, so that an interrupted run leaves no half file
                 path.parent.mkdir(parents=True, exist_ok=True)
                 np.save(path.with_suffix(".part.npy"), np.append(*reference))
@@ -555,18 +639,29 @@ class Score(NamedTuple):
         return self.error / max(self.tolerance, self.floor)
 
 
-def score(case, problem, reference, x):
+def score(case, problem, reference, x, c=None):
     """How far one column of the answer is from its reference, and how near rounding lets it be."""
     tolerance, exact = tolerance_of(case, problem), reference.x
-    if not np.all(np.isfinite(x) & (x >= problem.lower) & (x <= problem.upper)):
+    n, pinned, given = problem.n, problem.pinned, x
+    x = x.astype(np.result_type(x, WIDE))
+    if case.nuisance:
+        x = np.append(x, problem.units * (case.nuisance[1].astype(WIDE) @ c))
+    if not np.all(np.isfinite(x) & (x.real >= problem.lower) & (x.real <= problem.upper)):
         return Score("x not finite or out of bounds", np.inf, tolerance, 0.0)
-    if not problem.meets_equality(x, np.finfo(x.dtype).eps):
-        return Score("x misses the equality", np.inf, tolerance, 0.0)
+    if case.nuisance and np.iscomplexobj(c) != np.iscomplexobj(given):
+        return Score("only one of x and c is complex", np.inf, tolerance, 0.0)
+    if not problem.meets_constraints(x, np.finfo(given.real.dtype).eps):
+        return Score("x misses a constraint", np.inf, tolerance, 0.0)
+    if pinned is not None:
+        moved = norm((x - exact)[pinned]) / (norm(exact[:n]) or 1)
+        if moved > MARGIN * tolerance:
+            return Score("move of cells without variance", moved, tolerance, 0.0)
     rng = np.random.default_rng(case.seed)
-    rounded, x = exact.astype(x.dtype).astype(WIDE), x.astype(WIDE)
+    rounded = exact.astype(given.real.dtype).astype(WIDE)
     if judged_by_x(case, problem):
         floor = max(reference.sensitivity, distance(rounded, exact))
-        error = distance(x, exact)
+        error = max(distance(x, exact), distance(x[:n], exact[:n]) if exact[:n].any() else 0)
+        floor *= norm(exact) / norm(exact[:n]) if exact[:n].any() else 1
         if case.bend and error > MARGIN * max(tolerance, floor):  # it may be another minimum
             error = min(error, distance(x, minimize_nonlinear(case, problem, x, rng).x))
         return Score("error of x", error, tolerance, floor)
@@ -615,7 +710,9 @@ def first_of(value):
 def assess(case, result, pairs):
     """The fields of the judgement that compare x with its references."""
     columns = result.x.reshape(case.A.shape[1], -1).T
-    scores = [score(case, *pair, x) for pair, x in zip(pairs, columns, strict=True)]
+    scores = [
+        score(case, *pair, x, result.nuisance) for pair, x in zip(pairs, columns, strict=True)
+    ]
     worst = max(scores, key=lambda each: each.excess)
     # A doubt about the choice is only voiced once x has passed its check.
     is_claimed = result.converged or result.status is getattr(result.choice, "status", None)
@@ -651,10 +748,12 @@ def judge(case, cache=None):
     pairs = answer = lack = None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        if not isinstance(lam, str):  # first, since warm starts are made from the answer
+        # First, if the problem is known by now, since warm starts are made from the answer.
+        if not (isinstance(lam, str) or case.has_levels):
             try:
                 pairs = find_references(case, lam, cache)
-                answer = np.column_stack([each.x for _, each in pairs]).reshape(case.truth.shape)
+                answer = np.column_stack([each.x[: problem.n] for problem, each in pairs])
+                answer = answer.reshape(case.truth.shape)
             except NoReference as error:
                 lack = error
         caught.clear()
@@ -667,7 +766,10 @@ def judge(case, cache=None):
         others = [each for each in caught if not issubclass(each.category, fr.ConvergenceWarning)]
         found |= describe(result, count)
         found["warnings"] = tuple(f"{each.category.__name__}: {each.message}" for each in others)
-        if not lack:
+        if case.has_levels and not all(0 < s < np.inf for s in result.choice.sigmas.values()):
+            verdict = "false" if result.converged else "flagged"
+            found |= {"verdict": verdict, "measure": "a group with data has no level"}
+        elif not lack:
             try:
                 case = case.as_chosen(result)
                 found |= assess(case, result, pairs or find_references(case, result.lam, cache))

@@ -1,12 +1,12 @@
 """Awkward problems for every solver, each drawn from a seed. `awkward_judges` judges them."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+from awkward_cases import Case, cell_weighted, differences
+from awkward_traits import Traits
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
 import fastreg as fr
 
@@ -42,127 +42,6 @@ CLEAR_GAP = 1.1  # the ratio of singular values at which a truncation is well de
 BEND = 0.2  # keeps the slope of the nonlinear model between 1 and 1.2
 
 
-class CountingOperator(LinearOperator):
-    """A matrix seen only through products, computed in `arithmetic`. It counts the vectors."""
-
-    def __init__(self, entries, arithmetic):
-        super().__init__(entries.dtype, entries.shape)
-        self._entries = entries.astype(arithmetic)
-        self.count = 0
-
-    def _multiply(self, entries, vectors):
-        self.count += 1 if vectors.ndim == 1 else vectors.shape[1]
-        return entries @ vectors.astype(entries.dtype)
-
-    def _matmat(self, vectors):
-        return self._multiply(self._entries, vectors)
-
-    def _rmatmat(self, vectors):
-        return self._multiply(self._entries.T, vectors)
-
-    _matvec = _matmat
-    _rmatvec = _rmatmat
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    """One call of one solver, with the exact entries that it is given."""
-
-    seed: int
-    solver: str
-    description: str
-    A: sparse.csr_array
-    form: str  # "dense", "csr", "operator", "float32 operator" or "none"
-    b: np.ndarray
-    keywords: dict[str, Any]  # all but x0, with L as a matrix
-    truth: np.ndarray  # the x that made the data, with as many dimensions as b
-    start: str | None = None
-    L_form: str = "csr"
-    # Total variation sums the lengths of the vectors whose components these matrices give.
-    gradient: tuple[sparse.csr_array, ...] = field(default=(), repr=False)
-    bend: float = 0.0
-    # For `invert`, each term as such matrices, with its power and its weight.
-    terms: tuple[tuple[tuple[sparse.csr_array, ...], float, float], ...] = field(
-        default=(), repr=False
-    )
-
-    def as_chosen(self, result):
-        """The case with the penalty that `invert` has chosen in place of "auto"."""
-        if self.solver != "invert" or self.keywords["penalty"] != "auto":
-            return self
-        (term,), grid = result.penalty, self.keywords["shape"]
-        parts = [sparse.eye_array(math.prod(grid), format="csr")]
-        is_smooth = isinstance(term, fr.penalties.Smoothness)
-        if not isinstance(term, fr.penalties.Norm):
-            axes = term.axes or range(len(grid))
-            parts = differences(grid, term.order if is_smooth else 1, padded=not is_smooth)
-            parts = [parts[axis] for axis in axes]
-            if is_smooth:
-                parts = [sparse.vstack(parts, format="csr")]
-            elif term.axes:  # the other axes are channels, which share their edges
-                others = [axis for axis in range(len(grid)) if axis not in axes]
-                cells = np.arange(math.prod(grid)).reshape(grid).transpose(*others, *axes)
-                layers = cells.reshape(-1, math.prod(grid[axis] for axis in axes))
-                parts = [part[layer] for part in parts for layer in layers]
-        q = getattr(term, "q", 2 if is_smooth else 1)
-        return replace(self, terms=((tuple(parts), q, 1.0),))
-
-    def warp(self, x):
-        """g(x) and its slope, where the model of `gauss_newton` is A g(x)."""
-        reach = abs(self.truth).max()
-        curve = np.tanh(x / reach)
-        return x + self.bend * reach * curve, 1 + self.bend * (1 - curve**2)
-
-    def starting_guess(self, answer=None):
-        """The warm start. Without an answer, the truth stands in for it."""
-        answer = self.truth if answer is None else answer
-        jitter = np.random.default_rng(self.seed).standard_normal(answer.shape)
-        size = abs(answer).max() or abs(self.truth).max()
-        guess = {
-            "zeros": np.zeros(answer.shape),
-            "near": answer * (1 + 1e-3 * jitter),
-            "far": 100 * size * jitter,
-            "shifted": answer + 10 * size,
-        }[self.start]
-        return guess.astype(self.b.dtype)
-
-    def solve(self, answer=None):
-        """The result, and the operator's own count of products where the two can be compared."""
-        keywords = dict(self.keywords)
-        if "L" in keywords:
-            keywords["L"] = in_form(keywords["L"], self.L_form)
-        if self.start:
-            keywords["x0"] = self.starting_guess(answer)
-        A, b = in_form(self.A, self.form), self.b.copy()
-        if self.solver == "factorize":
-            lam = keywords.pop("lam")
-            return fr.factorize(A, **keywords).tikhonov(b, lam=lam), None
-        if self.solver == "gauss_newton":
-            return fr.gauss_newton(self._forward(A), b, jac=self._jacobian, **keywords), None
-        return getattr(fr, self.solver)(A, b, **keywords), getattr(A, "count", None)
-
-    def _forward(self, A):
-        return lambda x: A @ self.warp(x.astype(float))[0]
-
-    def _jacobian(self, x):
-        if not self.bend:
-            return in_form(self.A, self.form)
-        return in_form(self.A @ sparse.diags_array(self.warp(x.astype(float))[1]), self.form)
-
-
-def in_form(matrix, form):
-    """A fresh copy of a sparse matrix, as a solver is to see it."""
-    if form == "none":
-        return None
-    if form == "dense":
-        return matrix.toarray()
-    if form == "csr":
-        return matrix.copy()
-    mostly_full = 4 * matrix.nnz > math.prod(matrix.shape)
-    entries = matrix.toarray() if mostly_full else matrix
-    return CountingOperator(entries, np.float32 if form == "float32 operator" else np.float64)
-
-
 def draw(seed, sizes=ALL_SIZES, invert_share=INVERT_SHARE):
     """The case of this seed. One whose size is among `sizes` does not depend on the others."""
     return _drawing(seed, sizes, invert_share).case()
@@ -173,23 +52,14 @@ def solver_of(seed, sizes=ALL_SIZES):
     return _drawing(seed, sizes).solver
 
 
+def traits_of(seed):
+    """Those of `awkward_traits` that this seed's case has."""
+    return getattr(_drawing(seed, ALL_SIZES), "traits", set())
+
+
 def _drawing(seed, sizes, invert_share=INVERT_SHARE):
     general = np.random.default_rng([seed, 1]).random() < invert_share
-    return (_Inversion if general else _Drawing)(seed, sizes)
-
-
-def differences(grid, order=1, padded=False):
-    """The differences along each axis. Padded, they have a row a cell, zero at the far edge."""
-    matrices = []
-    for axis, length in enumerate(grid):
-        along = sparse.eye_array(length, format="csr")
-        for _ in range(order):
-            along = along[1:] - along[:-1]
-        if padded:
-            along = sparse.vstack([along, sparse.csr_array((1, length))])
-        before, after = (sparse.eye_array(math.prod(g)) for g in (grid[:axis], grid[axis + 1 :]))
-        matrices.append(sparse.csr_array(sparse.kron(before, sparse.kron(along, after, "csr"))))
-    return matrices
+    return (_Experiment if general else _Drawing)(seed, sizes)
 
 
 def _spectral_norm(matrix):
@@ -644,7 +514,7 @@ class _Inversion(_Drawing):
             (penalties.Variation(axes=0), tuple(layers), 1),
         ]
         picked = self.rng.choice(len(menu) - (len(layers) > 25), self.pick(1, 2), replace=False)
-        self.terms = [menu[i] for i in picked]
+        self.terms = self.bare_terms = [menu[i] for i in picked]
         self.keywords["shape"] = grid
         self.notes.append(f"terms {picked} on {grid}")
         if self.trait("prior", 0.2):
@@ -652,10 +522,7 @@ class _Inversion(_Drawing):
             self.keywords["prior"] = self.cast(guess + self.constant)
         if self.trait("cell weights", 0.2):
             weights = self.keywords["cell_weights"] = self.decades(-2, 0, n)
-            for i, (term, parts, q) in enumerate(self.terms):
-                touched = sum(map(abs, parts))
-                means = sparse.diags_array(touched @ weights / touched.sum(axis=1).clip(1e-300))
-                self.terms[i] = term, tuple(sparse.csr_array(means @ part) for part in parts), q
+            self.terms = [(term, cell_weighted(parts, weights), q) for term, parts, q in self.terms]
 
     def draw_lam(self):
         """So that each term of the truth is comparable to the misfit of the noise."""
@@ -696,7 +563,14 @@ class _Inversion(_Drawing):
             "repeated sums": np.ones((2, n)) * [[1], [2]],
         }[kind]
         C = self.cast(C).astype(float)
-        lower, upper = self.keywords.get("bounds", (None, None))
-        inside = np.clip(self.truth, -np.inf if lower is None else lower, upper)
-        self.keywords["equality"] = (self.pick(np.asarray, sparse.csr_array)(C), C @ inside)
+        self.keywords["equality"] = (self.pick(np.asarray, sparse.csr_array)(C), C @ self.inside())
         self.notes.append(f"equality of {kind}")
+
+    def inside(self):
+        """A point that meets all of the constraints."""
+        lower, upper = self.keywords.get("bounds", (None, None))
+        return np.clip(self.truth, -np.inf if lower is None else lower, upper)
+
+
+class _Experiment(Traits, _Inversion):
+    """Those cases with the traits that their seeds have, if any."""

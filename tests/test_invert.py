@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from awkward_problems import differences
+from awkward_cases import differences
 from numpy.testing import assert_allclose, assert_array_equal
 from routes import forced
 from scipy.optimize import Bounds
