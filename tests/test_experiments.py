@@ -41,9 +41,10 @@ def test_the_minimum_is_that_of_cvxpy(misfit, parts):
 @pytest.mark.parametrize("misfit", MISFITS)
 def test_all_parts_work_with_the_automatic_choices_and_draws(misfit):
     A, b, keywords = experiment(7, misfit, parts=set(PARTS) - {"equality"})
+    (G, h), keywords["bounds"] = keywords["inequality"], (0.9, 3)
+    h[-1] *= 1.05  # so that the truth meets them all
     result = fr.invert(A, b, draws=20, **keywords | {"penalty": "auto"})
     assert result.converged and excess(result, A, b, keywords) < 1e-3
-    G, h = keywords["inequality"]
     assert (result.draws @ G.T <= h + 1e-8).all() and result.draws.min() >= keywords["bounds"][0]
     assert result.draws.std(axis=0).mean() > 1e-3
 
@@ -242,6 +243,16 @@ def test_a_group_without_data_has_no_level():
     assert list(result.choice.sigmas) == ["a", 1, 2.5] and np.isnan(result.choice.sigmas[2.5])
 
 
+@pytest.mark.parametrize("misfit", ["gaussian", "huber"])
+def test_a_group_that_its_offset_fits_whole_changes_nothing(misfit):
+    A, b, _, _ = two_sets("gravity", 10, 0)
+    labels = np.r_[np.repeat([0, 1], [100, 99]), 2]
+    keywords = {"nuisance": "offset", "misfit": misfit, "penalty": Smoothness(2)}
+    result = fr.invert(A, b, groups=labels, **keywords)
+    without = fr.invert(A[:-1], b[:-1], groups=labels[:-1], **keywords)
+    assert result.choice.sigmas[2] > result.choice.sigmas[0] and error(result.x, without.x) < 0.02
+
+
 def test_draws_hold_the_truth_under_groups():
     A, b, x, _ = two_sets("gravity", 50, 1)
     result = fr.invert(A, b, 100, groups=np.repeat([0, 1], 100), draws=200)
@@ -437,6 +448,7 @@ ROW, PAIRS = np.ones(30), np.c_[:29, 1:30]
         ("Wavelet needs", {"pairs": PAIRS, "penalty": Wavelet()}),
         ("distinct positions", {"penalty": Smoothness(2, spacing=np.eye(29)[3])}),
         ("prior_covariance or else", {"prior_covariance": ROW, "penalty": Variation()}),
+        ("positive variances", {"prior_covariance": np.arange(30), "bounds": (0, 9)}),
         ("not all zero", {"cell_weights": 0 * ROW}),
     ],
 )

@@ -23,6 +23,7 @@ from fastreg._problem.job import Job
 from fastreg._problem.objective import Objective
 
 USABLE = 1e-3  # the most that rounding may leave of an error in x for that to be worth stating
+MOST_CAST = 0.1  # the gap that rounding x may excuse; beyond it, x has lost the fit
 MOST_DRIFT = 0.1  # rounding and a roughly matched adjoint stay far below it; a breakdown does not
 
 
@@ -116,6 +117,7 @@ class Certifier:
 
         check = at(problem.solution(solution.x, c).astype(float) - problem.prior(c))
         rounded = problem.epsilon > problem.model.epsilon or problem.data.prior is not None
-        if thorough and rounded and at(solution.x).value <= tolerances.tolerance < check.value:
+        is_near = tolerances.tolerance < check.value <= MOST_CAST
+        if thorough and rounded and is_near and at(solution.x).value <= tolerances.tolerance:
             return check._replace(rounding=check.value, cast=True)
         return check

@@ -58,14 +58,21 @@ def read_covariance(covariance: object, n: int) -> Map:
 
 def precision_root(covariance: Map) -> Map:
     """L in place of a covariance, which only linear problems can work through."""
-    if covariance.row_span <= 1 and (variances := covariance.csr().diagonal().real).min() > 0:
-        return Sparse(scipy.sparse.diags_array(variances**-0.5, format="csr"))
-    if covariance.shape[0] > MOST_INVERTED:
+    where = "with constraints, another misfit or a nonlinear model"
+    is_diagonal = covariance.row_span <= 1
+    if not is_diagonal and covariance.shape[0] > MOST_INVERTED:
         raise ValueError(
-            "with constraints, another misfit or a nonlinear model, a full prior_covariance may "
-            f"have {MOST_INVERTED} unknowns at most. Give a sparse root of its inverse as L."
+            f"{where}, a full prior_covariance may have {MOST_INVERTED} unknowns at most. Give a "
+            "sparse root of its inverse as L."
         )
-    return Dense(inverse_root("prior_covariance", covariance.dense()))
+    matrix = covariance.csr() if is_diagonal else covariance.dense()
+    if not (variances := matrix.diagonal().real).min() > 0:
+        raise ValueError(
+            f"{where}, prior_covariance must have positive variances. Fix an unknown by its bounds."
+        )
+    if is_diagonal:
+        return Sparse(scipy.sparse.diags_array(variances**-0.5, format="csr"))
+    return Dense(inverse_root("prior_covariance", matrix))
 
 
 def read_variation(

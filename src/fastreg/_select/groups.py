@@ -44,6 +44,7 @@ GIVEN_UP = 0.5  # of its data: a group with a higher level is tried alone
 MOST_ALONE = 3  # groups that are
 FEWEST_ALONE = 20  # data, which can show their noise without the others
 LONGEST_STEP = 10.0  # the factor by which one round may change a level or lam
+LEAST_FACTOR = 1e-8  # on the weight of an outlier, whose residual then still has digits
 LEAST_NOISE = 100  # rounding units of a group's data
 
 
@@ -78,12 +79,24 @@ def divided(
 
 
 def data_sizes(problem: Problem, groups: Groups) -> Array:
-    """The root mean square of each group's data. One that has none gets NaN."""
-    rows, count = problem.model.weighted, len(groups.labels)
-    numbers, values = groups.numbers[rows], abs(problem.rhs[0][rows]).astype(float)
-    members, sums = np.bincount(numbers, minlength=count), np.bincount(numbers, values, count)
-    squares = np.bincount(numbers, (values / (sums + TINY)[numbers]) ** 2, count)
-    sizes = sums * np.sqrt(squares / np.where(members, members, np.nan))
+    """The root mean square of each group's data. One that has none gets NaN.
+
+    What a nuisance fits does not count, unless that is all of them.
+    """
+    model, count = problem.model, len(groups.labels)
+    numbers = groups.numbers[model.weighted]
+    members = np.bincount(numbers, minlength=count)
+
+    def sizes_of(data: Array) -> Array:
+        values = abs(data[model.weighted]).astype(float)
+        sums = np.bincount(numbers, values, count)
+        squares = np.bincount(numbers, (values / (sums + TINY)[numbers]) ** 2, count)
+        return sums * np.sqrt(squares / np.where(members, members, np.nan))
+
+    sizes = sizes_of(problem.rhs[0])
+    if model.nuisance is not None and not problem.data.weighted:
+        whole = sizes_of(model.nuisance.D.forward(problem.data.b)[0])
+        sizes = np.where(sizes <= LEAST_NOISE * problem.epsilon * whole, whole, sizes)
     return np.where(sizes == 0, np.nanmax(sizes) or 1, sizes)
 
 
@@ -165,7 +178,7 @@ def _without_outliers(errors: Array, kept: Array, groups: Groups) -> Array:
     numbers, count = groups.numbers, len(groups.labels)
     medians = scipy.ndimage.median(errors[kept], numbers[kept], np.arange(count))
     caps = OUTLIER * np.fmax(MEDIAN_TO_SIGMA * medians, 1 / LONGEST_STEP)[numbers]
-    return (caps / np.maximum(errors, caps)) ** 2
+    return np.maximum((caps / np.maximum(errors, caps)) ** 2, LEAST_FACTOR)
 
 
 def _step(top: Array | float, bottom: Array | float) -> Array:
