@@ -402,6 +402,14 @@ def test_a_covariance_is_the_penalty_of_invert(length):
         assert error(fr.invert(A, b, lam=result.lam, **keywords, **idle).x, result.x) < 1e-5
 
 
+@pytest.mark.parametrize("form", [np.array, np.diag])
+def test_an_unknown_without_variance_stays_at_the_prior(form):
+    keywords = {"prior_covariance": form([0.0, 1, 1]), "prior": 0.3, "lam": 0.01}
+    A, b = 1e4 * np.eye(3), np.full(3, 1e4)
+    assert_allclose(fr.invert(A, b, bounds=(-9, 9), **keywords).x, [0.3, 1, 1])
+    assert_allclose(fr.gauss_newton(A.dot, b, np.zeros(3), **keywords).x, [0.3, 1, 1])
+
+
 def test_a_cell_weight_of_zero_frees_a_cell():
     A, b, _ = experiment(0)
     weights = np.arange(30) != 12
@@ -448,7 +456,7 @@ ROW, PAIRS = np.ones(30), np.c_[:29, 1:30]
         ("Wavelet needs", {"pairs": PAIRS, "penalty": Wavelet()}),
         ("distinct positions", {"penalty": Smoothness(2, spacing=np.eye(29)[3])}),
         ("prior_covariance or else", {"prior_covariance": ROW, "penalty": Variation()}),
-        ("positive variances", {"prior_covariance": np.arange(30), "bounds": (0, 9)}),
+        ("has no variance", {"prior_covariance": np.arange(30), "bounds": (1, 9)}),
         ("not all zero", {"cell_weights": 0 * ROW}),
     ],
 )

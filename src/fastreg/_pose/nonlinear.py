@@ -153,7 +153,8 @@ def with_constraints(
 ) -> Nonlinear:
     """The problem with these, and with the nearest start that meets them."""
     (linear,) = constrained([problem.linear], equality, inequality, grid)
-    if linear is problem.linear:
+    is_inside = linear.box is None or (linear.box.clip(problem.start) == problem.start).all()
+    if linear is problem.linear and is_inside:
         return problem
     (given,) = constrained([problem.linear.relaxed()], equality, inequality, grid)
     touched = np.zeros(len(problem.start), bool) | np.isfinite(given.shifted_box(0)).any(axis=0)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from fastreg import _checks as checks
+from fastreg._checks import Array
 from fastreg._maps.composite import Channels, ScaledRows
 from fastreg._maps.differences import differences, hessian, on_grid, without_ties
 from fastreg._maps.grid import GridGradient
@@ -56,23 +57,26 @@ def read_covariance(covariance: object, n: int) -> Map:
     return linear
 
 
-def precision_root(covariance: Map) -> Map:
-    """L in place of a covariance, which only linear problems can work through."""
-    where = "with constraints, another misfit or a nonlinear model"
+def precision_root(covariance: Map) -> tuple[Map, Array]:
+    """L in place of a covariance, which only linear problems can work through.
+
+    Beside it, the unknowns that have no variance, and that bounds must therefore hold.
+    """
     is_diagonal = covariance.row_span <= 1
     if not is_diagonal and covariance.shape[0] > MOST_INVERTED:
         raise ValueError(
-            f"{where}, a full prior_covariance may have {MOST_INVERTED} unknowns at most. Give a "
-            "sparse root of its inverse as L."
+            "with constraints, another misfit or a nonlinear model, a full prior_covariance may "
+            f"have {MOST_INVERTED} unknowns at most. Give a sparse root of its inverse as L."
         )
     matrix = covariance.csr() if is_diagonal else covariance.dense()
-    if not (variances := matrix.diagonal().real).min() > 0:
-        raise ValueError(
-            f"{where}, prior_covariance must have positive variances. Fix an unknown by its bounds."
-        )
+    variances = matrix.diagonal().real
+    if variances.min() < 0 or not variances.any():
+        raise ValueError("prior_covariance must be positive semidefinite, and not zero")
+    stand_ins = (variances == 0) * variances.max()
     if is_diagonal:
-        return Sparse(scipy.sparse.diags_array(variances**-0.5, format="csr"))
-    return Dense(inverse_root("prior_covariance", matrix))
+        roots = scipy.sparse.diags_array((variances + stand_ins) ** -0.5, format="csr")
+        return Sparse(roots), variances == 0
+    return Dense(inverse_root("prior_covariance", matrix + np.diag(stand_ins))), variances == 0
 
 
 def read_variation(

@@ -149,8 +149,10 @@ def pose(
         raise TypeError(
             "bounds need a real x, but A, b, L or prior is complex: use invert(real=True)"
         )
+    exact = None
     if covariance is not None and (sides or constrained or not misfit.is_squares):
-        parts, covariance = [Term(precision_root(covariance))], None
+        root, exact = precision_root(covariance)
+        parts, covariance = [Term(root)], None
     if isinstance(given, Prepared):
         linear = given.map_for(dtype).counted(tally)
 
@@ -171,8 +173,23 @@ def pose(
         W = W and W.astype(dtype)
         model = Model(linear, rows, tally, m, gain, W, has_adjoint, samples_x, wrong_adjoint)
         problem = Problem(model, part, dtype, penalty, misfit, covariance, box, layout, grid)
+        problem = _held(problem, exact) if exact is not None and exact.any() else problem
         problems += [problem] if together else problem.apart()
     return problems
+
+
+def _held(problem: Problem, cells: Array) -> Problem:
+    """The problem with bounds that hold these unknowns at the prior."""
+    cells, priors = np.tile(cells, 1 + problem.layout.paired_x), problem.data.prior
+    lower, upper = problem.box or (-np.inf, np.inf)
+    prior = np.broadcast_to(problem.prior(0), len(cells))
+    differs = priors is not None and (priors != prior)[:, cells].any()
+    if differs or ((prior < lower) | (prior > upper))[cells].any():
+        raise ValueError(
+            "where prior_covariance has no variance, prior must be within the bounds, and the "
+            "same for all columns of b"
+        )
+    return replace(problem, box=Box(np.where(cells, prior, lower), np.where(cells, prior, upper)))
 
 
 def on_cells(problem: Problem, cells: Shape | Mesh | None, x_shape: Shape | None) -> Problem:

@@ -46,6 +46,7 @@ FEWEST_ALONE = 20  # data, which can show their noise without the others
 LONGEST_STEP = 10.0  # the factor by which one round may change a level or lam
 LEAST_FACTOR = 1e-8  # on the weight of an outlier, whose residual then still has digits
 LEAST_NOISE = 100  # rounding units of a group's data
+LEAST_SHARE = 1e-7  # of those data, below which the normal equations cannot follow the noise
 
 
 class Levels(NamedTuple):
@@ -144,8 +145,9 @@ def _estimated(fits: Fits, groups: Groups, most: Array, is_robust: bool, lead: f
     problem, numbers, count = fits.problem, groups.numbers, len(groups.labels)
     kept, factors = np.zeros(len(numbers), bool), np.ones(len(numbers))
     kept[problem.model.weighted] = True
-    least, whole = LEAST_NOISE * problem.epsilon * most, np.bincount(numbers, kept, count)
-    sigmas, lam, score = FIRST_NOISE * np.fmin(data_sizes(problem, groups), most), 0.0, -math.inf
+    sizes, whole = np.fmin(data_sizes(problem, groups), most), np.bincount(numbers, kept, count)
+    least = np.maximum(LEAST_NOISE * problem.epsilon * most, LEAST_SHARE * sizes)
+    sigmas, lam, score = FIRST_NOISE * sizes, 0.0, -math.inf
     for rounds in range(MOST_ROUNDS):
         weighted = problem.scaled(factors / np.nan_to_num(sigmas, nan=1.0)[numbers])
         lam = lam or fits.first_lam(weighted)
