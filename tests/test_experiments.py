@@ -79,6 +79,43 @@ def test_spikes_on_an_unknown_baseline_are_found_as_on_none():
     assert_allclose(result.nuisance, [-2, 3, 5], atol=0.03)
 
 
+@pytest.mark.parametrize("form", ["array", "operator"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.complex128])
+@pytest.mark.parametrize(("order", "columns"), [(1, 1), (2, 1), (3, 1), (2, 3), (3, 2)])
+@pytest.mark.parametrize("lam", [3, "auto"])
+def test_what_a_nuisance_hides_of_x_is_taken_from_the_prior(form, dtype, order, columns, lam):
+    t = np.linspace(-1, 1, 300)
+    A, B = fr.operators.convolution(np.hanning(9), 300) @ np.eye(300), np.vander(t, columns)
+    A = np.eye(300) if columns > 1 else A
+    b = A @ np.exp(-30 * t**2) + 5 * B.sum(axis=1) + np.random.default_rng(0).normal(0, 0.1, 300)
+    keywords = {"penalty": Smoothness(order), "nuisance": B, "lam": lam}
+    result = fr.invert(FORMS[form](A.astype(dtype)), b.astype(dtype), **keywords)
+    expected = stacked(
+        np.c_[A, B], b, result.lam, np.c_[D(300, order), np.zeros((300 - order, columns))]
+    )
+    hidden = np.vander(t, min(order, columns))
+    x = expected[:300] - hidden @ np.linalg.lstsq(hidden, expected[:300])[0]
+    assert error(result.x, x) < 5e-3 and "nearest the prior" in result.message
+    assert_allclose(A @ result.x + B @ result.nuisance - b, result.residual, atol=1e-3)
+
+
+@pytest.mark.parametrize("penalty", [Smoothness(1), Variation()])
+def test_single_precision_does_not_show_what_an_offset_hides(penalty):
+    A, x = fr.operators.convolution(np.hanning(9), 60) @ np.eye(60), np.hanning(60)
+    b = A @ x + 3 + np.random.default_rng(0).normal(0, 0.1, 60)
+    keywords = {"penalty": penalty, "nuisance": "offset", "lam": 1, "bounds": (-1e3, None)}
+    single = fr.invert(A.astype(np.float32), b.astype(np.float32), **keywords)
+    assert error(single.x, fr.invert(A, b, **keywords).x) < 0.01
+
+
+def test_no_penalty_runs_off_along_a_trend_that_a_ramp_cancels():
+    t = np.arange(60.0)
+    A, x = np.tril(np.exp(-abs(t[:, None] - t) / 2)), np.exp(-(((t - 20) / 8) ** 2))
+    for seed in range(6):
+        b = A @ x + 3 - t / 20 + np.random.default_rng(seed).normal(0, 0.1, 60)
+        assert error(fr.invert(A, b, 60, nuisance=np.vander(t, 2)).x, x) < 0.6
+
+
 @pytest.mark.parametrize("misfit", ["gaussian", "huber"])
 def test_no_choice_depends_on_the_units_or_the_size_of_a_nuisance(misfit):
     A, b, _, B = spikes()

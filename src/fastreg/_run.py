@@ -16,6 +16,7 @@ from fastreg._methods.solver import Ending, Solution, Solver, Unsuitable
 from fastreg._methods.witness import Duals, Ritz
 from fastreg._plan.direct import past_common_null
 from fastreg._plan.first import plan
+from fastreg._plan.gauge import gauge_of
 from fastreg._plan.route import Planner, Route
 from fastreg._problem.job import Job
 from fastreg._problem.problem import CommonNullSpace, Problem
@@ -46,6 +47,11 @@ class Answer:
     @property
     def passed(self) -> bool:
         return self.check is None or self.check.passed
+
+    @property
+    def is_cast(self) -> bool:
+        """Whether x misses its tolerance only for having been rounded to the caller's type."""
+        return self.check is not None and self.check.cast
 
     @property
     def is_settled(self) -> bool:
@@ -79,6 +85,8 @@ class Run:
     def __init__(self, job: Job, planner: Planner, checked: bool) -> None:
         if not checked:  # any minimizer will do
             job = job._replace(problem=replace(job.problem, common_null=True))
+        self.given, self.gauge = job.problem, gauge_of(job.problem) if job.is_damped else None
+        job = job if self.gauge is None else job._replace(problem=self.gauge.problem)
         self.job, self.planner, self.checked = job, planner, checked
         self.latest: dict[int, Answer] = {}
         self.certifiers: dict[int, Certifier] = {}
@@ -126,7 +134,14 @@ class Run:
         return not (is_good or answer.solution.ending is Ending.STOPPED)
 
     def answers(self) -> list[Answer]:
-        return [self._at_last(column) for column in range(len(self.spent))]
+        return [self._as_given(self._at_last(column), column) for column in range(len(self.spent))]
+
+    def _as_given(self, answer: Answer, column: int) -> Answer:
+        if self.gauge is None or (nuisance := self.given.model.nuisance) is None:
+            return answer
+        x, w = self.gauge.nearest(answer.solution.x), nuisance.Q.adjoint(answer.residual[None])[0]
+        solution = answer.solution._replace(x=x, w=w, common_null=True)
+        return replace(answer, problem=self.given, c=column, solution=solution)
 
     def _at_last(self, column: int) -> Answer:
         """The answer, once no other method is left."""
@@ -178,8 +193,11 @@ class Attempt:
         if run.checked:
             answer = self._certified(self._converged(solver, answer))
         for finisher in solver.finishers():
-            if answer.solution.ending is Ending.FINISHED and answer.passed:
+            is_rounded = answer.solution.ending is Ending.STAGNATED and answer.is_cast
+            if answer.passed and (answer.solution.ending is Ending.FINISHED or is_rounded):
                 answer = self._preferred(answer, finisher(answer.solution))
+        if (check := answer.check) is not None:
+            answer = replace(answer, check=self.certifier.once_finished(answer.solution, check))
         if run.common_null:
             answer = replace(answer, solution=answer.solution._replace(common_null=True))
         run.latest[column], run.certifiers[column] = answer, self.certifier

@@ -121,6 +121,7 @@ py.install_sources(
   '_plan/costs.py',
   '_plan/direct.py',
   '_plan/first.py',
+  '_plan/gauge.py',
   '_plan/limits.py',
   '_plan/linear.py',
   '_plan/route.py',

@@ -78,6 +78,11 @@ class Certifier:
         excused = check.cast or (check.is_rounding and bounded and check.value <= USABLE)
         return check.excused() if self.tolerances.settles and check.sure and excused else check
 
+    def once_finished(self, solution: Solution, check: Check) -> Check:
+        """An x that lost its fit to rounding was excused only in the hope of a nearer equal."""
+        is_lost = isinstance(solution.witness, Duals) and check.cast and check.value > MOST_CAST
+        return check._replace(tolerance=self.tolerances.tolerance) if is_lost else check
+
     def is_undetermined(self, solution: Solution, check: Check) -> bool:
         """Whether lam is so small that rounding in A decides x, and no rtol was asked of x."""
         if not solution.lam or self.job.settings.rtol is not None:
@@ -117,7 +122,6 @@ class Certifier:
 
         check = at(problem.solution(solution.x, c).astype(float) - problem.prior(c))
         rounded = problem.epsilon > problem.model.epsilon or problem.data.prior is not None
-        is_near = tolerances.tolerance < check.value <= MOST_CAST
-        if thorough and rounded and is_near and at(solution.x).value <= tolerances.tolerance:
+        if thorough and rounded and at(solution.x).value <= tolerances.tolerance < check.value:
             return check._replace(rounding=check.value, cast=True)
         return check

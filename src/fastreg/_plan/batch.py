@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from fastreg._plan import limits
+from fastreg._plan.gauge import gauge_of
 from fastreg._problem.job import Settings
 from fastreg._problem.problem import Problem
 
@@ -24,7 +25,12 @@ def suits_batch(problem: Problem, settings: Settings) -> bool:
     if not problem.is_quadratic or problem.covariance or problem.inequality:
         return False
     most = MOST_UNCONSTRAINED if problem.is_linear else limits.DENSE_FACES
-    return model.n <= most and problem.dtype.kind != "c" and limits.can_rescue(problem)
+    return (
+        model.n <= most
+        and problem.dtype.kind != "c"
+        and limits.can_rescue(problem)
+        and not gauge_of(problem)
+    )
 
 
 def block_size(problem: Problem) -> int:

@@ -21,6 +21,7 @@ from fastreg._checks import Array
 from fastreg._maps.composite import ScaledRows, unscaled
 from fastreg._maps.maps import Functions, Map, Product
 from fastreg._maps.matrices import Dense, Sparse
+from fastreg._maps.padded import beside
 from fastreg._maps.rows import TINY
 from fastreg._problem.equality import Matrix
 from fastreg._typing import DType
@@ -64,6 +65,24 @@ class Nuisance(Functions):
     def coefficients(self, misses: Array, w: Array | float = 0.0) -> Array:
         """c for each row of b - A x. Of several that fit alike, that with the least terms."""
         return (self.Q.adjoint(self.D.forward(misses)) + w) @ self.T.T
+
+    def without(self, images: Array) -> Map:
+        """The weights if these orthonormal data in its range are left to x. It then gives no c."""
+        return self.D if (rest := self._beside(images)) is None else self._on(rest)
+
+    def holding(self, images: Array) -> Nuisance:
+        """The same with these, which are nearly in its range, as a part of its basis."""
+        own, rest = Dense(np.ascontiguousarray(images.T, self.Q.dtype)), self._beside(images)
+        return self._on(own if rest is None else beside(own, rest, 1.0))
+
+    def _beside(self, images: Array) -> Map | None:
+        rest = np.linalg.svd(self.Q.adjoint(images))[2][len(images) :]
+        return Product(self.Q, Dense(np.ascontiguousarray(rest.T))) if len(rest) else None
+
+    def _on(self, Q: Map) -> Nuisance:
+        twin = copy.copy(self)
+        twin.Q = Q
+        return twin
 
     def scaled(self, factors: Array) -> Nuisance:
         return Nuisance(self.B, ScaledRows(self.D, factors))

@@ -8,7 +8,7 @@ orthogonal images under A. So w is fitted to the data apart, and z is a problem 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -57,15 +57,20 @@ def seen_combinations(
 
 
 def unseen_vectors(problem: Problem, null: Array) -> Array:
-    """An orthonormal basis for what no part of a real problem sees of these vectors."""
+    """An orthonormal basis for what neither A nor an equality sees of these vectors."""
     model, equality = problem.model, problem.equality
     maps: list[tuple[Callable[[Array], Array], Rows]] = [(model.forward, model.rows)]
-    maps += [(term.K.forward, SERIAL) for term in problem.terms]
     if equality is not None:
         maps.append((lambda block: block @ equality.C.T, SERIAL))
+    return unseen_by(maps, null, model.epsilon)
+
+
+def unseen_by(
+    maps: Sequence[tuple[Callable[[Array], Array], Rows]], null: Array, epsilon: float
+) -> Array:
     for forward, rows in maps:
         if len(null):
-            _, mix, s = seen_combinations(forward, rows, null, model.epsilon)
+            _, mix, s = seen_combinations(forward, rows, null, epsilon)
             null = mix[len(s) :] @ null
     return null
 

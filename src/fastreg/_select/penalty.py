@@ -19,7 +19,7 @@ import numpy as np
 from fastreg._checks import Array
 from fastreg._maps.grid import blur
 from fastreg._maps.maps import Product
-from fastreg._maps.rows import TINY, dot, norm
+from fastreg._maps.rows import TINY, dot, norm, norms
 from fastreg._methods.convex.path import Path
 from fastreg._plan.convex import is_large
 from fastreg._plan.first import plan
@@ -50,6 +50,7 @@ FEWEST = 0.01  # parameters for each datum, below which the folds cannot count t
 MOSTLY = 0.75  # of the cells, which are all but zero among spikes
 FAINT = 1e-3  # of the largest, which is all but zero
 LONE = 0.5  # the correlation of its neighbours, which a peak two cells wide has
+HIDDEN = 3  # times the visible part of A x, or the safe answer's hidden part, which is far more
 UNLIKE = 0.25  # of x: an answer that differs by more is worth naming
 
 
@@ -157,8 +158,21 @@ class Selection:
 
     def try_smooth(self, i: int, first: bool) -> None:
         scores, new, old = self.scores, self.tried[i], self.tried[self.safe]
-        if first or scores.beats(new, old, LIKELY) or scores.lead(new, old, True) > SIGNIFICANT:
+        wins = scores.beats(new, old, LIKELY) or scores.lead(new, old, True) > SIGNIFICANT
+        if first or (wins and not self.leans_on_nuisance(new, old)):
             self.winner = self.safe = i
+
+    def leans_on_nuisance(self, new: Prediction, old: Prediction) -> bool:
+        """Whether it has far more of A x cancelled by a nuisance, with no decisive gain.
+
+        No prediction shows that part of x, and what a penalty leaves free may be nearly all there.
+        """
+        if (nuisance := (model := self.problem.model).nuisance) is None:
+            return False
+        images = nuisance.D.forward(model.bare.forward(np.array([new.xs[0], old.xs[0]])))
+        hidden, before = norms(nuisance.Q.adjoint(images))
+        is_far = hidden > HIDDEN * max(before, norm(nuisance.projected(images)[0]))
+        return is_far and self.scores.best_lead(new, old) < DECISIVE
 
     def try_sharp(self, sharp: range) -> None:
         """None can win beside gross outliers, which they would turn into spikes."""

@@ -16,6 +16,7 @@ from fastreg._methods.convex.path import Path
 from fastreg._methods.solver import Solution
 from fastreg._plan.convex import is_large
 from fastreg._plan.first import rough_plan
+from fastreg._plan.gauge import gauge_of
 from fastreg._plan.limits import DENSE_FACES, ROUGH_STEPS, ROUGH_STEPS_IF_LARGE
 from fastreg._problem.job import Job, Settings
 from fastreg._problem.objective import Objective
@@ -91,6 +92,7 @@ class Predictor:
     def __init__(
         self, problem: Problem, scores: Scores, settings: Settings, starts: Sequence[Array] = ()
     ) -> None:
+        problem = gauge.problem if (gauge := gauge_of(problem)) else problem
         self.problem, self.scores, self.starts = problem.without_start(), scores, starts
         self.folds, self.settings = scores.folds, settings.trial(RTOL)
         self.known: dict[float, Prediction] = {}

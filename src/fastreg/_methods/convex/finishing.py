@@ -15,7 +15,7 @@ from fastreg._checks import Array
 from fastreg._maps.composite import unscaled
 from fastreg._maps.padded import extended
 from fastreg._maps.penalty_factors import PenaltyFactors
-from fastreg._maps.rows import norm
+from fastreg._maps.rows import SERIAL, norm
 from fastreg._methods.witness import Duals
 from fastreg._problem.box import Box
 from fastreg._problem.losses.base import lengths
@@ -23,7 +23,7 @@ from fastreg._problem.losses.poisson import Poisson
 from fastreg._problem.losses.proximal import Proximal
 from fastreg._problem.objective import Objective
 from fastreg._problem.problem import Problem
-from fastreg._problem.standard_form import unseen_vectors
+from fastreg._problem.standard_form import unseen_by, unseen_vectors
 
 # A method leaves the zeros at about a floor, far below the other entries. The cut is first tried
 # halfway between the two in the logarithm, and then at these shares of that.
@@ -79,11 +79,18 @@ def through_prox(duals: Duals, x: Array, lam: float) -> Iterator[Array]:
 
 
 def unseen_directions(problem: Problem, factors: PenaltyFactors) -> Array:
-    """Those along which the objective does not change, as far as one term's can be had."""
+    """Those along which the objective does not change."""
+    return unseen_vectors(problem, free_directions(problem, factors))
+
+
+def free_directions(problem: Problem, factors: PenaltyFactors) -> Array:
+    """Those along which the penalty does not change, as far as one term's can be had."""
     maps = [unscaled(term.K)[0] for term in problem.terms]
     if not any(K.is_identity for K in maps):
-        for factor in filter(None, (factors[K] for K in maps)):
-            return unseen_vectors(problem, factor.null_vectors())
+        for own in maps:
+            if (factor := factors[own]) is not None:
+                others = [(K.forward, SERIAL) for K in maps if K is not own]
+                return unseen_by(others, factor.null_vectors(), problem.model.epsilon)
     return np.zeros((0, problem.model.n))
 
 
