@@ -3,6 +3,8 @@
 import itertools
 import pickle
 
+import field_jobs
+import held_out_jobs
 import numpy as np
 import pytest
 import scipy.optimize
@@ -106,6 +108,21 @@ def test_single_precision_does_not_show_what_an_offset_hides(penalty):
     keywords = {"penalty": penalty, "nuisance": "offset", "lam": 1, "bounds": (-1e3, None)}
     single = fr.invert(A.astype(np.float32), b.astype(np.float32), **keywords)
     assert error(single.x, fr.invert(A, b, **keywords).x) < 0.01
+
+
+def test_no_penalty_wins_by_what_a_ramp_nearly_cancels():
+    for _, job in field_jobs.jobs([held_out_jobs.brain_perfusion], 4, 100):
+        ramp = np.vander(np.arange(len(job.b)), 2)
+        result = fr.invert(job.A, job.b, job.truth.shape, nuisance=ramp, **job.known)
+        assert error(result.x, job.truth) < 0.6
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_edges_are_kept_beside_an_offset(bounds):
+    A, x = fr.operators.convolution(np.hanning(9), 100), 1.0 * (np.arange(100) // 25 % 2)
+    b = A @ x + 30 + np.random.default_rng(0).normal(0, 0.05, 100)
+    result = fr.invert(A, b, 100, nuisance="offset", bounds=bounds)
+    assert result.penalty == (Variation(),) and np.std(result.x - x) < 0.02
 
 
 def test_no_penalty_runs_off_along_a_trend_that_a_ramp_cancels():

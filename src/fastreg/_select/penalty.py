@@ -23,6 +23,7 @@ from fastreg._maps.rows import TINY, dot, norm, norms
 from fastreg._methods.convex.path import Path
 from fastreg._plan.convex import is_large
 from fastreg._plan.first import plan
+from fastreg._plan.gauge import gauge_of
 from fastreg._plan.limits import DENSE_FACES
 from fastreg._problem.box import Box
 from fastreg._problem.job import Settings
@@ -50,7 +51,7 @@ FEWEST = 0.01  # parameters for each datum, below which the folds cannot count t
 MOSTLY = 0.75  # of the cells, which are all but zero among spikes
 FAINT = 1e-3  # of the largest, which is all but zero
 LONE = 0.5  # the correlation of its neighbours, which a peak two cells wide has
-HIDDEN = 3  # times the visible part of A x, or the safe answer's hidden part, which is far more
+HIDDEN = 3  # times the visible part of A x, or the first fit's hidden part, which is far more
 UNLIKE = 0.25  # of x: an answer that differs by more is worth naming
 
 
@@ -159,20 +160,22 @@ class Selection:
     def try_smooth(self, i: int, first: bool) -> None:
         scores, new, old = self.scores, self.tried[i], self.tried[self.safe]
         wins = scores.beats(new, old, LIKELY) or scores.lead(new, old, True) > SIGNIFICANT
-        if first or (wins and not self.leans_on_nuisance(new, old)):
+        if first or (wins and not self.leans_on_nuisance(i)):
             self.winner = self.safe = i
 
-    def leans_on_nuisance(self, new: Prediction, old: Prediction) -> bool:
-        """Whether it has far more of A x cancelled by a nuisance, with no decisive gain.
+    def leans_on_nuisance(self, i: int) -> bool:
+        """Whether a nuisance cancels far more of its A x than of that of the first fit tried.
 
         No prediction shows that part of x, and what a penalty leaves free may be nearly all there.
         """
         if (nuisance := (model := self.problem.model).nuisance) is None:
             return False
-        images = nuisance.D.forward(model.bare.forward(np.array([new.xs[0], old.xs[0]])))
+        xs = np.array([self.tried[k].xs[0] for k in (i, min(self.tried))])
+        if gauge := gauge_of(self.only(i).relaxed()):  # along which the answer will not stray
+            xs = np.array([gauge.nearest(x) for x in xs])
+        images = nuisance.D.forward(model.bare.forward(xs))
         hidden, before = norms(nuisance.Q.adjoint(images))
-        is_far = hidden > HIDDEN * max(before, norm(nuisance.projected(images)[0]))
-        return is_far and self.scores.best_lead(new, old) < DECISIVE
+        return hidden > HIDDEN * max(before, norm(nuisance.projected(images)[0]))
 
     def try_sharp(self, sharp: range) -> None:
         """None can win beside gross outliers, which they would turn into spikes."""
@@ -192,6 +195,8 @@ class Selection:
                 continue
             if self.has_outliers:
                 return
+            if self.leans_on_nuisance(i):
+                continue
             if self.is_sparsity(i) and _spread(new) > _spread(rival):
                 continue  # it is not sparse, and has only interpolated the noise
             if i not in self.peaks:
