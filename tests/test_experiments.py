@@ -115,6 +115,9 @@ def test_no_penalty_wins_by_what_a_ramp_nearly_cancels():
         ramp = np.vander(np.arange(len(job.b)), 2)
         result = fr.invert(job.A, job.b, job.truth.shape, nuisance=ramp, **job.known)
         assert error(result.x, job.truth) < 0.6
+    with pytest.warns(fr.ConvergenceWarning, match="nearly cancels"):
+        result = fr.invert(job.A, job.b, nuisance=ramp, penalty=Smoothness(3), **job.known)
+    assert result.status is fr.Status.AMBIGUOUS and error(result.x, job.truth) > 10
 
 
 @pytest.mark.parametrize("bounds", [None, (0, None)])

@@ -14,6 +14,7 @@ from fastreg._checks import Array
 from fastreg._methods.solver import Ending
 from fastreg._methods.witness import Factors
 from fastreg._plan.first import plan
+from fastreg._plan.gauge import is_mostly_faint
 from fastreg._plan.route import Planner
 from fastreg._problem.job import Job
 from fastreg._records.choice import Choice, History, LazyChoices
@@ -29,6 +30,10 @@ from fastreg._warnings import warn
 COMMON_NULL = (
     "A and the penalty share a null space, so many x are equally good. This is the one nearest "
     "the prior."
+)
+FAINT_TREND = (
+    "x is mostly a level or trend that the penalty leaves free, and whose data the nuisance nearly "
+    "cancels, so it may be far off. Give a prior near x and add a Norm, or use penalty='auto'."
 )
 NO_DATA = "No data are left, since all are masked or have no weight. x is NaN."
 SEVERITY = {status: place for place, status in enumerate(Status)}
@@ -69,6 +74,8 @@ def _column(answer: Answer) -> Result:
     if choice is not None and choice.rule == "auto" and status is choice.status and check.passed:
         choice, seen = examined(answer, choice)
         status, message = choice.status, f"{message} {seen}".strip()
+    if status is Status.CONVERGED and solution.lam and is_mostly_faint(problem, solution.x):
+        status, message = Status.AMBIGUOUS, f"{message} {FAINT_TREND}"
     x, nuisance = problem.solution(solution.x, answer.c), None
     if problem.model.nuisance is not None:
         (nuisance,) = problem.nuisance_of(x[None], [answer.c], solution.w)

@@ -18,6 +18,7 @@ import numpy as np
 
 from fastreg._checks import Array
 from fastreg._maps.penalty_factors import PenaltyFactors
+from fastreg._maps.rows import norm
 from fastreg._methods.convex.finishing import free_directions
 from fastreg._methods.direct.svd import EPS
 from fastreg._plan.limits import WORK_FOR_CHECK
@@ -25,6 +26,8 @@ from fastreg._problem.problem import Problem
 from fastreg._problem.standard_form import UNSEEN, seen_combinations
 
 CANCELLED = 1e-6  # of a direction's data: if less is left, it may be the error of a null vector
+FAINT = 0.02  # of them, below which any misfit elsewhere puts a large error along it
+MOSTLY = 5  # times the rest of x, which such an error must then be to be worth a warning
 
 
 class Gauge(NamedTuple):
@@ -43,8 +46,43 @@ def gauge_of(problem: Problem) -> Gauge | None:
     is_held = problem.box is not None or problem.is_tied
     if nuisance is None or (is_held and problem.epsilon == EPS):
         return None
-    if not len(free := free_directions(problem, PenaltyFactors(WORK_FOR_CHECK))):
+    directions, images, left = _free(problem)
+    if not (is_hidden := left <= _cancelled(problem)).any():
         return None
+    if is_held:
+        exact = replace(model, W=nuisance.holding(images[is_hidden]))
+        return Gauge(replace(problem, model=exact), directions[:0])
+    regular = replace(
+        model, W=nuisance.without(images[is_hidden]), m=model.m + int(is_hidden.sum())
+    )
+    data = problem.data._replace(moved=problem.rhs)
+    return Gauge(replace(problem, model=regular, data=data), _orthonormal(directions[is_hidden]))
+
+
+def is_mostly_faint(problem: Problem, z: Array) -> bool:
+    """Whether z lies mostly along such directions, of whose data just a little is left."""
+    if problem.model.nuisance is None:
+        return False
+    directions, _, left = _free(problem)
+    is_hidden, is_faint = left <= _cancelled(problem), left < FAINT
+    if not (is_faint & ~is_hidden).any():
+        return False
+    seen, rest = (
+        Gauge(problem, _orthonormal(directions[k])).nearest(z) for k in (is_hidden, is_faint)
+    )
+    return norm(seen) > MOSTLY * norm(rest)
+
+
+def _cancelled(problem: Problem) -> float:
+    return max(CANCELLED, UNSEEN * problem.epsilon)
+
+
+def _free(problem: Problem) -> tuple[Array, Array, Array]:
+    """The free directions that A sees, their orthonormal data, and the share left of each."""
+    model, nuisance = problem.model, problem.model.nuisance
+    assert nuisance is not None
+    if not len(free := free_directions(problem, PenaltyFactors(WORK_FOR_CHECK))):
+        return free, free, np.zeros(0)
 
     def forward(block: Array) -> Array:
         return nuisance.D.widest().forward(model.bare.widest().forward(block))
@@ -52,12 +90,8 @@ def gauge_of(problem: Problem) -> Gauge | None:
     images, mix, s = seen_combinations(forward, model.rows, free, problem.epsilon)
     seen = mix[: len(s)] / s[:, None]
     U, left, _ = np.linalg.svd(nuisance.projected(seen @ images), full_matrices=False)
-    hidden = U[:, left <= max(CANCELLED, UNSEEN * problem.epsilon)].conj().T @ seen
-    if not len(hidden):
-        return None
-    if is_held:
-        exact = replace(model, W=nuisance.holding(hidden @ images))
-        return Gauge(replace(problem, model=exact), free[:0])
-    regular = replace(model, W=nuisance.without(hidden @ images), m=model.m + len(hidden))
-    data = problem.data._replace(moved=problem.rhs)
-    return Gauge(replace(problem, model=regular, data=data), np.linalg.qr((hidden @ free).T)[0].T)
+    return U.conj().T @ seen @ free, U.conj().T @ seen @ images, left
+
+
+def _orthonormal(rows: Array) -> Array:
+    return np.linalg.qr(rows.T)[0].T

@@ -25,7 +25,10 @@ class Status(enum.Enum):
     NOISE_MISMATCH = "noise level contradicted"
     """The data contradict the noise level that was given."""
     AMBIGUOUS = "two readings of the data"
-    """The data allow two choices far apart. x is the safer; ``choice.candidates`` has both."""
+    """The data allow two choices far apart. x is the safer; ``choice.candidates`` has both.
+
+    Or x is mostly a trend that a nuisance could nearly stand for.
+    """
     POOR_FIT = "the residual is not noise"
     """An automatic answer leaves a large, smooth residual, or misses counts by far."""
     OUTLIERS = "gross outliers"
