@@ -92,6 +92,7 @@ def test_an_operator_that_conjugates():
 
 @pytest.mark.parametrize("shape", [(30,), (5, 6), (40, 50)])
 @pytest.mark.parametrize("term", [fr.penalties.Smoothness(), fr.penalties.Variation()])
+@pytest.mark.long
 def test_a_real_picture_is_found_from_complex_data(shape, term):
     rng = np.random.default_rng(0)
     z = rng.standard_normal(shape) + 1j * rng.standard_normal(shape)

@@ -97,6 +97,7 @@ def test_draws_repeat_with_rng(method):
 
 @pytest.mark.parametrize("penalty", [Smoothness(), Variation()])
 @pytest.mark.parametrize("size", [60, 300])
+@pytest.mark.long
 def test_draws_keep_to_bounds_and_equalities(penalty, size, method):
     t = np.linspace(0, 1, size)
     A, x = (

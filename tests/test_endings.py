@@ -134,6 +134,7 @@ def test_counted_steps_under_a_rule(phase, route):
     assert result.status is fr.Status.STEPS_TAKEN and result.iterations == 10
 
 
+@pytest.mark.long
 def test_automatic_variation_on_a_relaxation_map():
     """The operator's norm over all rows is well above that over a fold's."""
     grid = (np.arange(32) + 0.5) / 32
@@ -287,3 +288,15 @@ def test_zero_data_inside_uneven_bounds(solver, route):
     with forced(route):
         result = solver(np.eye(3), np.zeros(3), lam=1, bounds=(None, [0.6, 0.1, 0.3]))
     assert result.converged and abs(result.x).max() < 1e-10
+
+
+def test_rounding_excuses_no_x_that_has_lost_its_fit():
+    """The columns nearly cancel, so x is 1e7 times the data, and float32 cannot hold its fit."""
+    rng = np.random.default_rng(0)
+    first = rng.standard_normal(40).astype(np.float32)
+    A = np.c_[first, first + np.float32(3e-7) * rng.standard_normal(40).astype(np.float32)]
+    b = ((A[:, 1].astype(float) - A[:, 0]) * 3e6 + 0.01 * rng.standard_normal(40)).astype(
+        np.float32
+    )
+    with pytest.warns(fr.ConvergenceWarning):
+        assert not fr.irls(A, b, p=1.5).converged

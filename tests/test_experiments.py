@@ -41,6 +41,7 @@ def test_the_minimum_is_that_of_cvxpy(misfit, parts):
 
 
 @pytest.mark.parametrize("misfit", MISFITS)
+@pytest.mark.long
 def test_all_parts_work_with_the_automatic_choices_and_draws(misfit):
     A, b, keywords = experiment(7, misfit, parts=set(PARTS) - {"equality"})
     (G, h), keywords["bounds"] = keywords["inequality"], (0.9, 3)
@@ -55,6 +56,7 @@ def test_all_parts_work_with_the_automatic_choices_and_draws(misfit):
 @pytest.mark.parametrize(
     ("misfit", "penalty"), [("gaussian", "smooth"), ("huber", "variation"), ("quantile", "norm")]
 )
+@pytest.mark.long
 def test_methods_by_products_take_them_too(part, misfit, penalty):
     A, b, keywords = experiment(1, misfit, penalty, [part], n=450)
     A = A * (A > 1e-4)
@@ -137,6 +139,7 @@ def test_no_penalty_runs_off_along_a_trend_that_a_ramp_cancels():
 
 
 @pytest.mark.parametrize("misfit", ["gaussian", "huber"])
+@pytest.mark.long
 def test_no_choice_depends_on_the_units_or_the_size_of_a_nuisance(misfit):
     A, b, _, B = spikes()
     units, added = np.array([1e-9, 1, 1e12]), np.array([40, -7, 300])
@@ -365,6 +368,7 @@ def test_rows_of_one_entry_are_bounds():
 
 
 @pytest.mark.parametrize("share", [0.05, 0.2, 0.9])
+@pytest.mark.long
 def test_an_automatic_baseline_stays_off_the_peaks(share):
     rng, t = np.random.default_rng(0), np.linspace(0, 1, 600)
     baseline, peaks = 1 + np.sin(4 * t) / 2, np.exp(-(((t[:, None] - rng.random(8)) / 0.008) ** 2))
@@ -410,6 +414,7 @@ def test_the_penalty_and_the_draws_suit_x_on_a_mesh(shape, kind, most):
     assert coverage(result, x) > 0.85 and result.draws.std(axis=0).mean() < 2 * np.std(result.x - x)
 
 
+@pytest.mark.long
 def test_draws_on_a_large_mesh_hold_the_truth():
     rng = np.random.default_rng(0)
     points, pairs = triangles(3000, rng)

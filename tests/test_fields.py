@@ -37,6 +37,7 @@ def test_one_draw_of_every_field():
 
 @pytest.mark.parametrize("baseline", [0, 3])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long
 def test_a_smooth_peak_on_a_flat_baseline_is_neither_edges_nor_spikes(seed, baseline):
     truth = baseline + np.exp(-(((T - 0.3 - 0.1 * seed) / 0.04) ** 2))
     result = fr.invert(BLUR, BLUR @ truth + 1e-3 * noise(120, seed), 120)
@@ -61,6 +62,7 @@ def test_a_lam_without_its_penalty_gives_a_warning_on_a_grid():
 
 
 @pytest.mark.parametrize("misfit", ["gaussian", "huber"])
+@pytest.mark.long
 def test_the_order_of_the_rows_does_not_matter(misfit):
     b, order = BLUR @ BLOCK + 0.02 * noise(120), np.random.default_rng(0).permutation(120)
     first, second = (fr.invert(BLUR[rows], b[rows], 120, misfit=misfit) for rows in (..., order))

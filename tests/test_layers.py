@@ -152,6 +152,7 @@ FIRST_OF_EACH = {name.split(": ")[0]: name for name in reversed(automatic_calls.
 
 
 @pytest.mark.parametrize("name", [name for name in FIRST_OF_EACH.values() if "scan" not in name])
+@pytest.mark.long
 def test_no_call_goes_up_a_layer(name):
     with Calls() as calls:
         automatic_calls.run(name)

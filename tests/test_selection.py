@@ -193,6 +193,7 @@ def test_counts_that_no_x_can_give_are_flagged():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.long
 def test_spikes_under_a_wavelet_that_is_blind_to_slow_changes(seed):
     rng, phase = np.random.default_rng(seed), (np.pi * np.arange(-20, 21) / 10) ** 2
     A = fr.operators.convolution((1 - 2 * phase) * np.exp(-phase), 200, boundary="zero")

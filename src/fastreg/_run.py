@@ -197,7 +197,7 @@ class Attempt:
             if answer.passed and (answer.solution.ending is Ending.FINISHED or is_rounded):
                 answer = self._preferred(answer, finisher(answer.solution))
         if (check := answer.check) is not None:
-            answer = replace(answer, check=self.certifier.once_finished(answer.solution, check))
+            answer = replace(answer, check=self.certifier.once_finished(c, answer.solution, check))
         if run.common_null:
             answer = replace(answer, solution=answer.solution._replace(common_null=True))
         run.latest[column], run.certifiers[column] = answer, self.certifier

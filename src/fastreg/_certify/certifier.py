@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from fastreg._certify.check import DRIFT, ERROR_ESTIMATE, RESIDUAL, Check, Tolerances
-from fastreg._certify.duality import Gap, Repair
+from fastreg._certify.duality import EXACT, Gap, Repair
 from fastreg._certify.fixed_point import fixed_point
 from fastreg._certify.least_squares import Quadratic
 from fastreg._certify.sketch import Sketched, sketch
@@ -78,9 +78,13 @@ class Certifier:
         excused = check.cast or (check.is_rounding and bounded and check.value <= USABLE)
         return check.excused() if self.tolerances.settles and check.sure and excused else check
 
-    def once_finished(self, solution: Solution, check: Check) -> Check:
+    def once_finished(self, c: int, solution: Solution, check: Check) -> Check:
         """An x that lost its fit to rounding was excused only in the hope of a nearer equal."""
-        is_lost = isinstance(solution.witness, Duals) and check.cast and check.value > MOST_CAST
+        if not (isinstance(solution.witness, Duals) and check.cast and check.value > MOST_CAST):
+            return check
+        problem, model = self.problem, self.problem.model
+        data = problem.rhs[c] + model.forward(np.full((1, model.n), problem.prior(c)))[0]
+        is_lost = check.residual_norm > EXACT * problem.epsilon * model.rows.norm(data)
         return check._replace(tolerance=self.tolerances.tolerance) if is_lost else check
 
     def is_undetermined(self, solution: Solution, check: Check) -> bool:
