@@ -295,8 +295,6 @@ def test_rounding_excuses_no_x_that_has_lost_its_fit():
     rng = np.random.default_rng(0)
     first = rng.standard_normal(40).astype(np.float32)
     A = np.c_[first, first + np.float32(3e-7) * rng.standard_normal(40).astype(np.float32)]
-    b = ((A[:, 1].astype(float) - A[:, 0]) * 3e6 + 0.01 * rng.standard_normal(40)).astype(
-        np.float32
-    )
-    with pytest.warns(fr.ConvergenceWarning):
-        assert not fr.irls(A, b, p=1.5).converged
+    b = A @ [0.1 - 3e6, 3e6] + 0.01 * rng.standard_normal(40)
+    with pytest.warns(fr.ConvergenceWarning, match="rounding allows no better"):
+        assert not fr.irls(A, b.astype(np.float32), p=1.5).converged
