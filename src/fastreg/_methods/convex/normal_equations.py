@@ -80,7 +80,7 @@ class NormalEquations:
 
     def __init__(self, objective: Objective, given: Preconditioner | None = None) -> None:
         objective.model.A.expect(MOST_STEPS)
-        self.given = given and (given.at(0.0), given.diagonal(objective.model.n))
+        self.given = given and _in_units(given, objective)
         self.squares = [_squares(term) for term in objective.terms]
         self.signs = objective.model.random_signs(1, np.random.default_rng(0))
 
@@ -149,6 +149,21 @@ class NormalEquations:
             if squares is not None:
                 diagonal = diagonal + squares @ curvature.diagonal().ravel()
         return diagonal
+
+
+def _in_units(
+    given: Preconditioner, objective: Objective
+) -> tuple[Callable[[Array], Array], Array]:
+    """M and its diagonal, for the objective's unknowns. Those of a nuisance get a typical entry."""
+    n, M = objective.given.model.n, given.at(0.0)
+    units = np.broadcast_to(objective.units, objective.model.n)[:n]
+    diagonal = given.diagonal(n) / units / units
+    typical = float(np.median(diagonal))
+
+    def apply(vector: Array) -> Array:
+        return np.append(M(vector[:n] / units) / units, typical * vector[n:])
+
+    return apply, np.append(diagonal, np.full(objective.extra, typical))
 
 
 def _squares(term: Term) -> scipy.sparse.csc_array | None:

@@ -62,7 +62,7 @@ class Power(Loss):
             return dot(np.maximum(sizes, 1), radii) + conjugate - dot(u, t)
         with np.errstate(over="ignore"):
             conjugate = (q - 1) * ((sizes / q) ** (q / (q - 1))).sum()
-        return self.value(t) + conjugate - dot(u, t)
+        return self.value(np.ascontiguousarray(t)) + conjugate - dot(u, t)
 
     def local_gap(self, t: Array, u: Array, floor: float) -> float:
         curvatures = self.weights(t, floor)[0]
