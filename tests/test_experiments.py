@@ -122,6 +122,51 @@ def test_no_penalty_wins_by_what_a_ramp_nearly_cancels():
     assert result.status is fr.Status.AMBIGUOUS and error(result.x, job.truth) > 10
 
 
+def test_no_penalty_wins_with_a_level_that_the_data_hardly_see():
+    """Dipoles on a closed surface, against an unknown reference: all alike, they give no field."""
+
+    def sphere(n):
+        z, turns = 1 - (2 * np.arange(n) + 1) / n, np.pi * (1 + 5**0.5) * (np.arange(n) + 0.5)
+        return np.c_[np.sqrt(1 - z * z)[:, None] * np.c_[np.cos(turns), np.sin(turns)], z]
+
+    cells = sphere(400)
+    corners, lines = scipy.spatial.ConvexHull(cells).simplices, sphere(128)[:, None] - 0.8 * cells
+    pairs = np.unique(np.sort(np.r_[corners[:, :2], corners[:, 1:], corners[:, ::2]]), axis=0)
+    A = (lines * cells).sum(axis=2) / np.linalg.norm(lines, axis=2) ** 3
+    x = np.exp(cells @ cells[50] / 0.04 - 25) - np.exp(cells @ cells[210] / 0.03 - 1 / 0.03)
+    for seed in range(3):
+        b = A @ x + np.random.default_rng(seed).normal(0, 0.05 * np.std(A @ x), 128)
+        assert error(fr.invert(A, b - b[0], pairs=pairs, nuisance="offset").x, x) < 0.4
+
+
+def test_what_a_ramp_nearly_cancels_is_no_coloured_noise():
+    t = np.linspace(0, 1, 120)
+    A, x, B = blur(120, 0.035), np.exp(-(((t - 0.55) / 0.07) ** 2)), np.vander(t, 2)
+    b = A @ x + 2 - t + np.random.default_rng(0).normal(0, 2e-4, 120)
+    assert fr.invert(A, b, nuisance=B, penalty=Norm()).choice.sigma == pytest.approx(2e-4, 0.3)
+    assert error(fr.invert(A, b, 120, nuisance=B).x, x) < 0.02
+
+
+@pytest.mark.parametrize("size", [1, 1e9])
+def test_the_folds_beside_a_nuisance_are_those_of_the_projected_problem(size):
+    A, b, _ = fr.problems.gravity(80)
+    b, P = fr.problems.add_noise(b, 0.01), np.eye(80) - 1 / 80
+    stated, projected = fr.invert(size * A, b, 80, nuisance="offset"), fr.invert(P @ A, P @ b, 80)
+    for own, other in zip(stated.choice.penalties[:3], projected.choice.penalties):
+        assert own.penalty == other.penalty and error(size * own.x, other.x) < 0.03
+
+
+def test_data_that_share_a_nuisance_term_do_not_predict_each_others_noise():
+    rng, t, ratios = np.random.default_rng(0), np.linspace(0, 1, 100), []
+    A, B = np.exp(-(((rng.random((160, 1)) - t) / 0.03) ** 2)), np.eye(80).repeat(2, axis=0)
+    for _ in range(3):
+        b = A @ (t // 0.2 % 2) + rng.normal(0, 0.3, 160)
+        differenced = (A[::2] - A[1::2]) / 2**0.5, (b[::2] - b[1::2]) / 2**0.5
+        lam = fr.invert(A, b, penalty=Variation(), nuisance=B).lam
+        ratios.append(lam / fr.invert(*differenced, penalty=Variation()).lam)
+    assert np.prod(ratios) ** (1 / 3) == pytest.approx(1, abs=0.35)
+
+
 @pytest.mark.parametrize("bounds", [None, (0, None)])
 def test_edges_are_kept_beside_an_offset(bounds):
     A, x = fr.operators.convolution(np.hanning(9), 100), 1.0 * (np.arange(100) // 25 % 2)

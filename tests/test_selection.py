@@ -3,6 +3,8 @@
 import pickle
 
 import buried_block
+import field_jobs
+import held_out_jobs
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -201,3 +203,28 @@ def test_spikes_under_a_wavelet_that_is_blind_to_slow_changes(seed):
     x[rng.choice(200, 6, replace=False)] = rng.choice([-1, 1], 6) * rng.uniform(0.5, 1, 6)
     result = fr.invert(A, A @ x + 0.02 * rng.standard_normal(200), 200)
     assert result.penalty == (fr.penalties.Norm(q=1),)
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_a_matrix_of_weights_chooses_as_the_weighted_problem_does(bounds):
+    A, b, _ = fr.problems.phillips(60)
+    W = np.eye(60) - 0.3 * np.eye(60, k=1)
+    b = b + np.linalg.solve(W, np.random.default_rng(0).normal(0, 0.02, 60))
+    own, other = (
+        [each.score for each in result.choice.penalties]
+        for result in (
+            fr.invert(A, b, 60, weights=W, bounds=bounds),
+            fr.invert(W @ A, W @ b, 60, bounds=bounds),
+        )
+    )
+    assert own == pytest.approx(other, abs=0.1)
+
+
+def test_no_high_order_wins_that_swings_in_cells_that_the_data_hardly_see():
+    """The last cells of a causal kernel have next to no data."""
+    for _, job in field_jobs.jobs([held_out_jobs.impact_force], 4, 300):
+        chosen, first = (
+            fr.invert(job.A, job.b, job.truth.shape, penalty=penalty, **job.known).x
+            for penalty in ("auto", Smoothness(1))
+        )
+        assert error(chosen, job.truth) < 1.3 * error(first, job.truth)

@@ -14,7 +14,6 @@ from fastreg._checks import Array
 from fastreg._methods.solver import Ending
 from fastreg._methods.witness import Factors
 from fastreg._plan.first import plan
-from fastreg._plan.gauge import is_mostly_faint
 from fastreg._plan.route import Planner
 from fastreg._problem.job import Job
 from fastreg._records.choice import Choice, History, LazyChoices
@@ -25,6 +24,7 @@ from fastreg._select.batch import Batch
 from fastreg._select.lam import solve
 from fastreg._select.residual import examined
 from fastreg._select.rules.base import Rule
+from fastreg._select.trends import Trends
 from fastreg._warnings import warn
 
 COMMON_NULL = (
@@ -35,6 +35,7 @@ FAINT_TREND = (
     "x is mostly a level or trend that the penalty leaves free, and whose data the nuisance nearly "
     "cancels, so it may be far off. Give a prior near x and add a Norm, or use penalty='auto'."
 )
+MOSTLY = 2  # times the rest of x, which a true trend seldom is where the data hardly see it
 NO_DATA = "No data are left, since all are masked or have no weight. x is NaN."
 SEVERITY = {status: place for place, status in enumerate(Status)}
 STACKED = ("x", "residual", "lam", "iterations", "residual_norm", "solution_norm")
@@ -74,7 +75,8 @@ def _column(answer: Answer) -> Result:
     if choice is not None and choice.rule == "auto" and status is choice.status and check.passed:
         choice, seen = examined(answer, choice)
         status, message = choice.status, f"{message} {seen}".strip()
-    if status is Status.CONVERGED and solution.lam and is_mostly_faint(problem, solution.x):
+    may_stray = problem.model.nuisance and (solution.lam or choice) and status is Status.CONVERGED
+    if may_stray and Trends(problem).faint_share(solution.x) > MOSTLY:
         status, message = Status.AMBIGUOUS, f"{message} {FAINT_TREND}"
     x, nuisance = problem.solution(solution.x, answer.c), None
     if problem.model.nuisance is not None:

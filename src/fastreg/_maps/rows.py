@@ -118,3 +118,8 @@ def collective(solver: F) -> F:
         return rows_of(args[0] if args else keywords.get("A")).call(solver, args, keywords)
 
     return cast(F, call)
+
+
+def orthonormal(rows: Array) -> Array:
+    """Orthonormal rows with the same span."""
+    return np.linalg.qr(rows.T)[0].T

@@ -18,7 +18,7 @@ import numpy as np
 
 from fastreg._checks import Array
 from fastreg._maps.penalty_factors import PenaltyFactors
-from fastreg._maps.rows import norm
+from fastreg._maps.rows import orthonormal
 from fastreg._methods.convex.finishing import free_directions
 from fastreg._methods.direct.svd import EPS
 from fastreg._plan.limits import WORK_FOR_CHECK
@@ -26,8 +26,6 @@ from fastreg._problem.problem import Problem
 from fastreg._problem.standard_form import UNSEEN, seen_combinations
 
 CANCELLED = 1e-6  # of a direction's data: if less is left, it may be the error of a null vector
-FAINT = 0.02  # of them, below which any misfit elsewhere puts a large error along it
-MOSTLY = 5  # times the rest of x, which such an error must then be to be worth a warning
 
 
 class Gauge(NamedTuple):
@@ -47,7 +45,7 @@ def gauge_of(problem: Problem) -> Gauge | None:
     if nuisance is None or (is_held and problem.epsilon == EPS):
         return None
     directions, images, left = _free(problem)
-    if not (is_hidden := left <= _cancelled(problem)).any():
+    if not (is_hidden := left <= cancelled_share(problem)).any():
         return None
     if is_held:
         exact = replace(model, W=nuisance.holding(images[is_hidden]))
@@ -56,24 +54,15 @@ def gauge_of(problem: Problem) -> Gauge | None:
         model, W=nuisance.without(images[is_hidden]), m=model.m + int(is_hidden.sum())
     )
     data = problem.data._replace(moved=problem.rhs)
-    return Gauge(replace(problem, model=regular, data=data), _orthonormal(directions[is_hidden]))
+    return Gauge(replace(problem, model=regular, data=data), orthonormal(directions[is_hidden]))
 
 
-def is_mostly_faint(problem: Problem, z: Array) -> bool:
-    """Whether z lies mostly along such directions, of whose data just a little is left."""
-    if problem.model.nuisance is None:
-        return False
-    directions, _, left = _free(problem)
-    is_hidden, is_faint = left <= _cancelled(problem), left < FAINT
-    if not (is_faint & ~is_hidden).any():
-        return False
-    seen, rest = (
-        Gauge(problem, _orthonormal(directions[k])).nearest(z) for k in (is_hidden, is_faint)
-    )
-    return norm(seen) > MOSTLY * norm(rest)
+def penalty_free(problem: Problem) -> Array:
+    """The directions that the penalty leaves free, as orthonormal rows."""
+    return free_directions(problem, PenaltyFactors(WORK_FOR_CHECK))
 
 
-def _cancelled(problem: Problem) -> float:
+def cancelled_share(problem: Problem) -> float:
     return max(CANCELLED, UNSEEN * problem.epsilon)
 
 
@@ -81,7 +70,7 @@ def _free(problem: Problem) -> tuple[Array, Array, Array]:
     """The free directions that A sees, their orthonormal data, and the share left of each."""
     model, nuisance = problem.model, problem.model.nuisance
     assert nuisance is not None
-    if not len(free := free_directions(problem, PenaltyFactors(WORK_FOR_CHECK))):
+    if not len(free := penalty_free(problem)):
         return free, free, np.zeros(0)
 
     def forward(block: Array) -> Array:
@@ -91,7 +80,3 @@ def _free(problem: Problem) -> tuple[Array, Array, Array]:
     seen = mix[: len(s)] / s[:, None]
     U, left, _ = np.linalg.svd(nuisance.projected(seen @ images), full_matrices=False)
     return U.conj().T @ seen @ free, U.conj().T @ seen @ images, left
-
-
-def _orthonormal(rows: Array) -> Array:
-    return np.linalg.qr(rows.T)[0].T

@@ -164,9 +164,9 @@ class Model:
         if self.lift is not None:
             matrix = matrix @ self.lift.dense()
         if self.nuisance is not None:
-            return np.ascontiguousarray(self.nuisance.forward(matrix.T).T)
-        if self.W is not None:
-            return self.W.dense() @ matrix
+            matrix = np.ascontiguousarray(self.nuisance.forward(matrix.T).T)
+        elif self.W is not None:
+            matrix = self.W.dense() @ matrix
         return matrix if self.gain is None else matrix * self.gain.T
 
     def stacked(self, penalty: Map) -> Map:

@@ -66,6 +66,18 @@ class Nuisance(Functions):
         """c for each row of b - A x. Of several that fit alike, that with the least terms."""
         return (self.Q.adjoint(self.D.forward(misses)) + w) @ self.T.T
 
+    def leaders(self, most: int) -> Array:
+        """For each datum, the first one of its shortest column, if that has no more entries."""
+        own = np.arange(self.shape[0])
+        if self.factors is None:
+            return own
+        columns = scipy.sparse.csc_array(self.B != 0)
+        sizes = np.diff(columns.indptr)
+        for j in np.argsort(-sizes, kind="stable")[(sizes > most).sum() :]:
+            rows = columns.indices[columns.indptr[j] : columns.indptr[j + 1]]
+            own[rows] = rows[:1]
+        return own
+
     def without(self, images: Array) -> Map:
         """The weights if these orthonormal data in its range are left to x. It then gives no c."""
         return self.D if (rest := self._beside(images)) is None else self._on(rest)

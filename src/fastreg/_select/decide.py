@@ -37,14 +37,28 @@ TIE = "This is the safer answer; {} would predict the data as well, with a very 
 
 
 class Decision(NamedTuple):
-    """`tried` has the winner first. The `pilot` is kept if the winner's own choice can use it."""
+    """`tried` has the winner first. The `pilot` is kept if the winner's own choice can use it.
+
+    Beside a nuisance the `selection` is kept too, since only the answer shows whether it strays.
+    """
 
     chosen: Candidates
     misfit: Misfit
     tried: tuple[Entry, ...] = ()
     pilot: Pilot | None = None
+    selection: Selection | None = None
 
     def solve(self, job: Job, rule: Rule | None) -> list[Answer]:
+        answers = self._solve(job, rule)
+        if self.selection is None or job.settings.monitor.stopped:
+            return answers
+        if not (tried := self.selection.passed_over(answers[0].solution.x)):
+            return answers
+        other = self._replace(chosen=tried[0].candidates, tried=tuple(tried))
+        problem = replace(job.problem, terms=other.chosen.posed.terms)
+        return other.solve(job._replace(problem=problem), rule)
+
+    def _solve(self, job: Job, rule: Rule | None) -> list[Answer]:
         if self.tried and job.settings.monitor.stopped:
             return [self.stamped(_unfinished(job.problem, self.tried[0]))]
         if self.pilot and job.problem.is_linear and rule == Auto():
@@ -160,6 +174,6 @@ def _decide(candidates: Candidates, misfit: Misfit, damped: bool, settings: Sett
         return Decision(candidates, misfit)
     first = Job(candidates.only(0).problem, (math.nan,), settings=settings)
     pilot = Pilot(first, robust and trials.outliers(*robust), is_trial=True)
-    tried = Selection(candidates, pilot, settings).run()
-    kept = None if is_robust else pilot
-    return Decision(tried[0].candidates, misfit, tuple(tried), kept)
+    tried = (selection := Selection(candidates, pilot, settings)).run()
+    kept = None if is_robust else pilot, selection if problem.model.nuisance else None
+    return Decision(tried[0].candidates, misfit, tuple(tried), *kept)

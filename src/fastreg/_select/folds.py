@@ -21,6 +21,7 @@ CAP = 4.0  # standard deviations, beyond which a datum counts as unpredictable
 BULK = 0.95  # of the data, or of their errors: all but the few that may dwarf the rest
 JITTER = 0.1  # of the ramp's step, which parts rows that a straight ramp cannot
 FEWEST_RUNS = 15  # into which a skewed misfit cuts the data, each of them wider than most peaks
+FEW_SHARING = 8  # data of one nuisance term: more betray too little of each other's noise to matter
 MOST_SORTED = 1e6  # data, which every rank gathers; the order of more hardly matters
 
 
@@ -32,7 +33,8 @@ class Folds:
     frequencies of a Fourier transform, are never left out, since no fit could do without them.
 
     Peaks above a baseline are errors that their neighbours predict. So a skewed misfit leaves out
-    whole runs of rows (Burman, Chow and Nolan, 1994).
+    whole runs of rows (Burman, Chow and Nolan, 1994). And the few data that share a term of a
+    nuisance are left out together, since after its projection each would betray the others' noise.
     """
 
     def __init__(self, problem: Problem, rng: Seed, enough: int) -> None:
@@ -45,6 +47,8 @@ class Folds:
         sizes = np.tile(lengths(problem.grouped(rhs)), 1 + problem.layout.paired_b)
         free = self.weighted & (sizes <= 2 * self._quantile(sizes[self.is_lit], BULK))
         self.seed = self.rows.gather(int(checks.generator(rng).integers(2**62)))[0]
+        if model.nuisance is not None and problem.misfit.is_squares:
+            places = places[model.nuisance.leaders(FEW_SHARING)]
         if (run := int(problem.misfit.skew * model.m / FEWEST_RUNS)) > 1:
             fold = places // run % FOLDS  # in turn, so that no two runs make one gap
         else:

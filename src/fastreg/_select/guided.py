@@ -12,8 +12,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from fastreg._checks import Array
 from fastreg._maps.rows import norm
 from fastreg._methods.convex.path import REACH, Path
@@ -31,6 +29,7 @@ from fastreg._select.ask import (
     is_unanswered,
     rescued,
 )
+from fastreg._select.colour import TOO_GOOD, is_coloured
 from fastreg._select.denoising import MANY_PIXELS, finest_noise, is_picture, least_risk
 from fastreg._select.folds import CAP, FOLDS, PLENTY
 from fastreg._select.noise import MISMATCH_FACTOR, believed, noise_of, recorded
@@ -47,9 +46,6 @@ NEARLY_ALL = 0.99  # of the unknowns: a face with more is the unbounded problem 
 BARRED = 1e-3  # of x: for equalities or counts, a barrier holds x about this far off its bounds
 LONGEST_FALL = 4  # of lam from one face to the next, which keeps the faces alike
 SETTLED = 1.3  # a fall by less than this makes no visible difference
-# White noise cannot be predicted. So if left-out data are predicted this many times better than the
-# linear choice fits them, their error is correlated.
-TOO_GOOD = 2
 TOO_ROUGH = 1.5  # times the linear fit's root of the penalty, which no fit as close would need
 FURTHEST_START = 16  # the most by which that is below the crude guess, since steps get slow there
 FEWEST_LED = 1000  # data, for the linear fit to set the start
@@ -102,21 +98,13 @@ def _choose(pilot: Pilot, path: Path, rule: LamRule, unbounded: Answer | None) -
     return rescued(_follow(path, rule, centre or objective.first_lam()), automatic)
 
 
-def _is_coloured(choice: Choice) -> bool:
-    """Whether a linear choice found the noise coloured, or left much unfitted in case it is."""
-    if choice.noise_kind != "white" or choice.noise_norm is None:
-        return choice.noise_kind == "coloured"
-    unfitted = np.interp(choice.value, choice.grid, choice.residual_norm)
-    return bool(unfitted > TOO_GOOD * choice.noise_norm)
-
-
 def _on_faces(pilot: Pilot, path: Path, choice: Choice) -> Choice:
     """Lower the unbounded problem's lam for as long as the choice on its face is lower still.
 
     Bounds take unknowns away, and those that are left need less damping. The kind of noise is
     the one that the whole spectrum showed, since a face's is short.
     """
-    objective, lam, coloured = path.objective, choice.value, _is_coloured(choice)
+    objective, lam, coloured = path.objective, choice.value, is_coloured(choice)
     for _ in range(MOST_FACES if lam else 0):
         x = path.at(lam).x
         margin = BARRED * abs(x).max() if pilot.is_counts or objective.problem.is_tied else 0
@@ -260,7 +248,7 @@ class Guide:
 
         One that fits better than the linear solution, and at a lower penalty too, has not.
         """
-        suspect = _is_coloured(self.choice) or self.unfitted > TOO_GOOD * predicted
+        suspect = is_coloured(self.choice) or self.unfitted > TOO_GOOD * predicted
         size, linear = map(self.objective.solution_norm, (validated, self.x))
         return self.choice.noise_kind is not None and size > linear * (1 if suspect else TOO_ROUGH)
 

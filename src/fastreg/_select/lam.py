@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
 
 from fastreg import _run
 from fastreg._plan.first import plan
 from fastreg._plan.route import Planner
 from fastreg._problem.job import Job, Stop
-from fastreg._records.choice import Choice
-from fastreg._run import Answer, Attempt
-from fastreg._select.ask import choose_and_solve, from_views
+from fastreg._run import Answer
+from fastreg._select.ask import choose_and_solve
+from fastreg._select.colour import linear_answers
 from fastreg._select.guided import along_paths
 from fastreg._select.outliers import past_outliers
 from fastreg._select.pilot import Pilot
@@ -30,9 +29,9 @@ def solve(
     def once(job: Job) -> list[Answer]:
         if rule is None or not (job.is_open or job.stop is Stop.CHOSEN):
             return _run.solve(job, planner, checked)
-        choices: Callable[[Attempt, Rule], Iterable[Choice | None]] = from_views
-        if not job.problem.is_linear:
-            choices = functools.partial(along_paths, pilot=pilot)
+        if job.problem.is_linear:
+            return linear_answers(job, rule, planner, checked)
+        choices = functools.partial(along_paths, pilot=pilot)
         return choose_and_solve(job, rule, planner, checked, choices)
 
     answers = once(job)

@@ -9,21 +9,20 @@ also lead smooth peaks on a flat baseline, since on those they predict better th
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from fastreg._checks import Array
 from fastreg._maps.grid import blur
 from fastreg._maps.maps import Product
-from fastreg._maps.rows import TINY, dot, norm, norms
+from fastreg._maps.rows import TINY, dot, norm
 from fastreg._methods.convex.path import Path
 from fastreg._plan.convex import is_large
 from fastreg._plan.first import plan
-from fastreg._plan.gauge import gauge_of
 from fastreg._plan.limits import DENSE_FACES
 from fastreg._problem.box import Box
 from fastreg._problem.job import Settings
@@ -34,6 +33,7 @@ from fastreg._select.folds import FOLDS, PLENTY, SIGNIFICANT, Folds
 from fastreg._select.pilot import FIRST_PENALTY, Pilot, Stopped, first_lam
 from fastreg._select.prediction import Prediction, Predictor, Scores
 from fastreg._select.residual import has_outliers
+from fastreg._select.trends import Trends
 from fastreg._select.trials import noise_in, parameters
 from fastreg._select.validation import Validation, first_trial
 from fastreg._select.walk import Walk
@@ -51,7 +51,9 @@ FEWEST = 0.01  # parameters for each datum, below which the folds cannot count t
 MOSTLY = 0.75  # of the cells, which are all but zero among spikes
 FAINT = 1e-3  # of the largest, which is all but zero
 LONE = 0.5  # the correlation of its neighbours, which a peak two cells wide has
-HIDDEN = 3  # times the visible part of A x, or the first fit's hidden part, which is far more
+SWINGING = 1.7  # times the rival's deviation of x, while a higher order mostly has less
+EXPLAINING = 0.3  # of the distance between two x: if the deviation is less, the rival is biased
+STRAYING = 0.7  # of the rest of x, in a faint trend: were it wrong, no penalty could do worse
 UNLIKE = 0.25  # of x: an answer that differs by more is worth naming
 
 
@@ -65,7 +67,15 @@ class Selection:
         self.scores = Scores(self.folds)
         self.tried: dict[int, Prediction] = {}
         self.peaks: dict[int, list[Prediction]] = {}
-        self.winner = self.safe = 0
+        self.safe, self.leaders = 0, [0]  # which have been the best in turn
+
+    @property
+    def winner(self) -> int:
+        return self.leaders[-1]
+
+    @winner.setter
+    def winner(self, i: int) -> None:
+        self.leaders = [k for k in self.leaders if k < i] + [i]
 
     @property
     def first(self) -> Answer:
@@ -90,7 +100,19 @@ class Selection:
                     self.try_smooth(i, first=not i)
                 self.try_sharp(sharp)
             self.try_lone_cells(sharp[-1])
-        others = [self.entry(i) for i in indices if i != self.winner]
+        return self.entries()
+
+    def passed_over(self, z: Array) -> list[Entry] | None:
+        """Those with the leader before as the winner, if much of this answer is a faint trend."""
+        if len(self.leaders) < 2 or self.trends.faint_share(z) < STRAYING:
+            return None
+        self.leaders.pop()
+        if self.winner not in self.tried:
+            self.tried[self.winner] = self.walked(self.winner)
+        return self.entries()
+
+    def entries(self) -> list[Entry]:
+        others = [self.entry(i) for i in range(len(self.problem.terms)) if i != self.winner]
         others.sort(key=lambda entry: math.inf if entry.x is None else entry.score)
         return [self.entry(self.winner), *others]
 
@@ -160,22 +182,28 @@ class Selection:
     def try_smooth(self, i: int, first: bool) -> None:
         scores, new, old = self.scores, self.tried[i], self.tried[self.safe]
         wins = scores.beats(new, old, LIKELY) or scores.lead(new, old, True) > SIGNIFICANT
-        if first or (wins and not self.leans_on_nuisance(i)):
+        if first or (wins and not self.swings(new, old)):
             self.winner = self.safe = i
 
-    def leans_on_nuisance(self, i: int) -> bool:
-        """Whether a nuisance cancels far more of its A x than of that of the first fit tried.
+    @functools.cached_property
+    def trends(self) -> Trends:
+        """Those that the highest differences leave free, which the lower ones barely damp."""
+        smooth = [i for i, term in enumerate(self.problem.terms) if term.loss.is_squares]
+        found = (Trends(self.only(i)) for i in reversed(smooth))
+        return next((each for each in found if len(each.seen)), None) or Trends(self.only(0))
 
-        No prediction shows that part of x, and what a penalty leaves free may be nearly all there.
+    def swings(self, new: Prediction, old: Prediction) -> bool:
+        """Whether its x varies far more between the folds, by enough to explain how the two differ.
+
+        That happens in cells that the data hardly see, and so no prediction shows it.
         """
-        if (nuisance := (model := self.problem.model).nuisance) is None:
-            return False
-        xs = np.array([self.tried[k].xs[0] for k in (i, min(self.tried))])
-        if gauge := gauge_of(self.only(i).relaxed()):  # along which the answer will not stray
-            xs = np.array([gauge.nearest(x) for x in xs])
-        images = nuisance.D.forward(model.bare.forward(xs))
-        hidden, before = norms(nuisance.Q.adjoint(images))
-        return hidden > HIDDEN * max(before, norm(nuisance.projected(images)[0]))
+
+        def has_more_variance(new: Array, old: Array) -> bool:
+            apart = norm(new.mean(axis=0) - old.mean(axis=0))
+            return _deviation(new) > max(SWINGING * _deviation(old), EXPLAINING * apart)
+
+        xs = [np.array(fit.xs, np.result_type(fit.xs[0], float)) for fit in (new, old)]
+        return has_more_variance(*xs) and has_more_variance(*map(self.trends.determined, xs))
 
     def try_sharp(self, sharp: range) -> None:
         """None can win beside gross outliers, which they would turn into spikes."""
@@ -195,8 +223,6 @@ class Selection:
                 continue
             if self.has_outliers:
                 return
-            if self.leans_on_nuisance(i):
-                continue
             if self.is_sparsity(i) and _spread(new) > _spread(rival):
                 continue  # it is not sparse, and has only interpolated the noise
             if i not in self.peaks:
@@ -289,7 +315,8 @@ class Selection:
         rest = replace(problem.with_rhs(problem.rhs - model.forward(baseline[None])), box=box)
 
         def predictor(width: float, starts: list[Array]) -> Predictor:
-            spread = problem.mesh.channels(parts).blur if problem.mesh else partial(blur, grid)
+            mesh = problem.mesh and problem.mesh.channels(parts)
+            spread = mesh.blur if mesh else functools.partial(blur, grid)
             bare = Product(model.bare, spread(width, model.dtype))
             blurred = replace(rest, model=replace(model, bare=bare, is_assembled=False))
             return Predictor(blurred, scores, self.settings.inner(), starts)
@@ -318,3 +345,8 @@ def _spread(fit: Prediction) -> float:
     """|x|_1 / |x|_2, the root of its number of entries if they are all alike."""
     x = fit.xs[0].astype(float)
     return float(abs(x).sum()) / (norm(x) or 1)
+
+
+def _deviation(xs: Array) -> float:
+    """The norm of the noise in an x, by the jackknife over its folds (Tukey, 1958)."""
+    return norm((xs - xs.mean(axis=0)).ravel()) * math.sqrt((FOLDS - 1) / len(xs))

@@ -17,11 +17,10 @@ from fastreg._problem.losses.power import SQUARES
 from fastreg._problem.problem import Problem
 from fastreg._problem.terms import Term
 from fastreg._run import Answer
-from fastreg._select.ask import choose_and_solve
+from fastreg._select.colour import LINEAR_RTOL, linear_answers
 from fastreg._select.rules.automatic import Auto, WhiteAuto
 from fastreg._select.validation import Validation
 
-LINEAR_RTOL = 0.05  # for a linear solve of which only lam and the residual are wanted
 FIRST_PENALTY = 16  # sigma^2 for each parameter: more than any best lam makes of that penalty
 MANY_COUNTS = 30  # from which a count is a good measure of its own variance
 LEAST_RATE = 0.1  # of the mean count, or of many: a linear fit cannot tell lower rates apart
@@ -43,7 +42,7 @@ def linear_fits(job: Job, problem: Problem, rule: Auto, is_trial: bool = False) 
     """The automatic choices for a linear problem that serves this job."""
     settings = (job.settings.trial if is_trial else job.settings.inner)(LINEAR_RTOL)
     serving = Job(problem.without_start(), (math.nan,) * problem.count, job.method, settings)
-    fits = choose_and_solve(serving, rule, checked=False)
+    fits = linear_answers(serving, rule, checked=False)
     if settings.monitor.stopped:
         raise Stopped(problem.terms, fits[0].solution.lam, fits[0].solution.x)
     return fits

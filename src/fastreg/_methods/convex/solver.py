@@ -12,6 +12,7 @@ import numpy as np
 from fastreg._checks import Array
 from fastreg._maps.padded import extended
 from fastreg._maps.penalty_factors import PenaltyFactors
+from fastreg._maps.rows import orthonormal
 from fastreg._methods.convex.finishing import (
     nearest_prior,
     through_prox,
@@ -181,8 +182,7 @@ class Convex(Solver):
     def _nearest_prior(self, passed: Solution) -> Iterator[Solution]:
         if passed.lam and len(directions := unseen_directions(self.problem, self.factors)):
             directions = extended(directions, self.objective.extra) / self.objective.units
-            directions = np.linalg.qr(directions.T)[0].T
-            nearest = nearest_prior(self.objective, self._scaled(passed), directions)
+            nearest = nearest_prior(self.objective, self._scaled(passed), orthonormal(directions))
             yield self._placed(passed, nearest)._replace(common_null=True)
 
     def _scaled(self, solution: Solution) -> Array:
