@@ -495,6 +495,16 @@ def test_a_long_series_with_ties_is_smoothed_automatically():
     assert error(result.x, np.sin(t)) < 0.02
 
 
+@pytest.mark.parametrize(("ages", "repeats"), [(150, 2), (12, 25)])
+def test_ties_do_not_mislead_the_lam_of_another_misfit(ages, repeats):
+    times, misfit = np.linspace(0, 18, ages), Quantile(0.5)
+    t, A = times.repeat(repeats), np.eye(ages).repeat(repeats, axis=0)
+    y = (175 - 125 * np.exp(-t / 7)) * np.random.default_rng(0).normal(1, 0.04, 300)
+    tied = fr.invert(None, y, penalty=Smoothness(2, spacing=np.diff(t)), misfit=misfit)
+    selected = fr.invert(A, y, penalty=Smoothness(2, spacing=np.diff(times)), misfit=misfit)
+    assert 1 / 3 < tied.lam / selected.lam < 3 and error(tied.x, A @ selected.x) < 0.01
+
+
 # Covariances and free cells
 
 

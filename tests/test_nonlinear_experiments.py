@@ -146,3 +146,21 @@ def test_groups_get_their_levels():
 def test_bad_input_is_named(message, keywords):
     with pytest.raises(ValueError, match=message):
         fr.gauss_newton(forward, B, ONES, **keywords)
+
+
+@pytest.mark.parametrize("penalty", ["auto", fr.penalties.Smoothness(2)])
+def test_a_flat_start_is_a_line_for_the_penalty_and_the_levels(penalty):
+    """A size distribution from two instruments, of which one has a background and one a gain."""
+    sizes = np.linspace(2.3, 9.2, 80)
+    x = 1e4 * np.exp(-2 * (sizes - 4) ** 2) + 2e3 * np.exp(-2.5 * (sizes - 6.3) ** 2) + 20
+    fine = np.exp(-20 * (np.linspace(2.5, 6.3, 40)[:, None] - sizes) ** 2)
+    coarse = np.exp(-10 * (np.linspace(5.6, 9, 30)[:, None] - sizes) ** 2)
+
+    def forward(p):
+        return np.r_[fine @ p[:80] + p[81], p[80] * (coarse @ p[:80])]
+
+    labels, x0 = np.repeat([0, 1], [40, 30]), np.r_[np.full(80, 1e3), 1, 0]
+    b = forward(np.r_[x, 0.7, -500]) + np.random.default_rng(5).normal(0, 300 / 10**labels)
+    keywords = {"transform": ["log"] * 81 + [None], "cell_weights": np.arange(82) < 80}
+    result = fr.gauss_newton(forward, b, x0, penalty=penalty, prior=x0, groups=labels, **keywords)
+    assert error(result.x[:80], x) < 0.1 and result.x[80] == pytest.approx(0.7, 0.1)

@@ -228,3 +228,12 @@ def test_no_high_order_wins_that_swings_in_cells_that_the_data_hardly_see():
             for penalty in ("auto", Smoothness(1))
         )
         assert error(chosen, job.truth) < 1.3 * error(first, job.truth)
+
+
+@pytest.mark.parametrize("columns", [4, 40])  # of which the more are solved as a batch
+def test_a_bound_that_is_not_zero_leaves_differences_their_lam(columns):
+    A, x = np.eye(40).repeat(9, axis=0), 100 / (1 + np.geomspace(2e3, 5e-4, 40))
+    b = (A @ x)[:, None] + np.random.default_rng(0).normal(0, 5, (360, columns))
+    free, held = (fr.invert(A, b, penalty=Smoothness(2), bounds=box) for box in (None, (0, 100)))
+    assert (held.lam > free.lam / 2).all()
+    assert np.linalg.norm(held.x.T - x) < np.linalg.norm(free.x.T - x)

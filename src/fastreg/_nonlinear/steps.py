@@ -222,7 +222,7 @@ class DampedSteps(Steps):
         free = problem
         if room is not None:  # the unknowns that the full step leaves at a bound do not count
             moving = ~room.holds(0 * scales, -self.full.change)
-            free = problem.on_face(moving, 0 * scales)
+            free = problem.on_face(moving)
         found = self._damped(free, NormBound(radius))
         scaled = found.x if room is None else self._damped(problem, found.lam).x
         return self.here.step(scaled / scales * min(1, radius / (norm(scaled) or 1)), found.lam)

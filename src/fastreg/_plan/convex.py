@@ -139,10 +139,14 @@ def _convex(job: Job) -> Routes:
     problem, model, rtol = job.problem, job.problem.model, job.settings.rtol
     if not problem.has_curvature:
         return first_order(job)
-    narrow = all(t.K.row_span <= limits.NARROW and t.components == 1 for t in problem.terms)
-    narrow &= problem.inequality is None or row_span(problem.inequality.G) <= limits.NARROW
+    # Steps crawl beside heavy rows, as at tied times, so those are worth a wider band.
+    is_stiff = any(t.unevenness > limits.UNEVEN and t.K.matrix is not None for t in problem.terms)
+    span = max(limits.NARROW, is_stiff * min(limits.MOST_NEWTON_BAND / model.n, model.n / 4))
+    narrow = all(t.K.row_span <= span and t.components == 1 for t in problem.terms)
+    narrow &= problem.inequality is None or row_span(problem.inequality.G) <= span
     whole = not (model.W or model.rows.split or problem.equality or problem.layout.paired_b)
-    if model.n > limits.DENSE_NEWTON and narrow and whole and model.bare.row_span <= limits.NARROW:
+    is_banded = narrow and whole and model.bare.row_span <= span
+    if is_banded and model.n > limits.DENSE_NEWTON_BESIDE_FIRST_ORDER:
         named = "reweighted Newton with banded Cholesky", "A and the penalty are banded."
         return _factored(job._replace(problem=problem.widened()), named, BandedEquations)
     if _is_lasso(job):
@@ -151,7 +155,7 @@ def _convex(job: Job) -> Routes:
     is_sparse = any(term.makes_zeros for term in problem.terms)
     variation = is_sparse or any(t.longest is not None or _is_transform(t) for t in problem.terms)
     cheap_steps, most = _suits_first_order(problem) and job.is_damped, limits.DENSE_NEWTON
-    if rtol is not None and rtol < limits.TIGHT:
+    if is_stiff or (rtol is not None and rtol < limits.TIGHT):
         most = limits.DENSE_NEWTON_IF_TIGHT
     elif cheap_steps and not (variation and narrow):
         most = limits.DENSE_NEWTON_BESIDE_FIRST_ORDER

@@ -76,7 +76,7 @@ SKEW = 1e-4  # the share by which A then differs from its adjoint; far above sin
 DENSE_FACES = 250  # under bounds
 DENSE_FACES_OF_ARRAY = 1000  # the same if the call asks for it
 DENSE_NEWTON = 400  # for other losses
-DENSE_NEWTON_IF_TIGHT = 2500  # the same under a tight rtol
+DENSE_NEWTON_IF_TIGHT = 2500  # the same under a tight rtol, or beside heavy rows
 DENSE_NEWTON_OF_ARRAY = 3000  # the same where products cost an array's
 DENSE_NEWTON_BESIDE_FIRST_ORDER = 256  # the same where first-order steps suit
 TIGHT = 1e-4  # an rtol that first-order steps take long to reach
@@ -85,6 +85,7 @@ MOST_WORKING = 3200  # data or unknowns, the fewer, of a lasso that is given wor
 WORKING_AT_ONCE = 4000  # products; if those sets cost fewer, steps are not even tried first
 LARGEST_SET = 800  # of those sets; a solution with more entries is left to other methods
 NARROW = 32  # columns that a row may span in a banded matrix
+MOST_NEWTON_BAND = 2e7  # entries of a wider band, where heavy rows would stall other steps
 NEWTON_STEPS = 500
 FIRST_ORDER_STEPS = 50_000
 DENOISER_STEPS = 5_000  # each is dear, and there may be no fixed point to reach
@@ -155,14 +156,6 @@ def is_direct(problem: Problem, method: str) -> bool:
 def is_uneven(problem: Problem) -> bool:
     """Whether the rows or columns of an assembled problem differ too much in size for an SVD."""
     return max(spread(part.dense()) for part in (problem.model, problem.L) if part) > UNEVEN
-
-
-def has_uneven_penalty(problem: Problem) -> bool:
-    L = problem.L
-    if L is None or L.matrix is None:
-        return False
-    sizes = abs(L.csr().data)
-    return bool(sizes.max() > UNEVEN * sizes.min())
 
 
 def most_rank(problem: Problem) -> int:

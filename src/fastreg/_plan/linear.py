@@ -94,7 +94,7 @@ def _factorizations(job: Job) -> list[tuple[float, float, Planner]]:
         if problem.L is not None and problem.model.m < problem.model.n:
             return [(cost, math.inf, planner) for cost, _, planner in found]
     # So are steps beside rows of L that are far heavier than others, as at tied or close times.
-    if found and width < math.inf and limits.has_uneven_penalty(problem):
+    if found and width < math.inf and max(t.unevenness for t in problem.terms) > limits.UNEVEN:
         return [(cost, math.inf, planner) for cost, _, planner in found]
     return found
 

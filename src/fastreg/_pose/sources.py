@@ -30,7 +30,7 @@ from fastreg._problem.nuisance import Nuisance
 from fastreg._problem.problem import Problem
 from fastreg._problem.terms import Term
 from fastreg.misfits import Misfit, Poisson
-from fastreg.penalties import Norm, Penalty
+from fastreg.penalties import Norm, Penalty, Smoothness, Variation
 
 MOST_DENSE = 16  # columns, whose basis is as quick in an array as in any other form
 SPARSE = 0.1  # the share of entries below which more of them are kept sparse
@@ -172,6 +172,8 @@ def pilot_terms(
     if is_own or problem.covariance is not None:
         return [tuple(replace(weighted(term, weights), loss=SQUARES) for term in problem.terms)]
     n, pilots = problem.model.n // (1 + problem.layout.paired_x), list[tuple[Term, ...]]()
+    if cells is None and any(isinstance(each, Smoothness | Variation) for each in penalties):
+        cells = (n,)
     for penalty in candidates(cells, problem.model.samples_x):
         if (term := read_term(penalty, cells or (n,), problem.dtype)).loss.is_squares:
             term = paired_term(term, False) if problem.layout.paired_x else term

@@ -379,13 +379,12 @@ class Problem:
         data = self.data._replace(moved=self.rhs * ~rows, noise_norm=None)
         return replace(self, model=model, data=data, misfit=self.misfit.without(rows))
 
-    def on_face(self, free: Array, z: Array) -> Problem:
-        """The one problem in its `free` unknowns, unconstrained, with the others held at z."""
-        rhs = self.rhs - self.model.forward((z * ~free)[None])
+    def on_face(self, free: Array) -> Problem:
+        """The one problem in its `free` unknowns, unconstrained, with the others at the prior."""
         index = np.flatnonzero(free)
         return replace(
             self.relaxed(),
-            data=self.data._replace(b=rhs, weighted=True, prior=None, x0=None),
+            data=self.data._replace(b=self.rhs, weighted=True, prior=None, x0=None),
             model=replace(self.model, bare=columns(self.model.bare, index)),
             terms=tuple(replace(term, K=columns(term.K, index)) for term in self.terms),
         )

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from fastreg._checks import Array, plain
-from fastreg._maps.composite import ScaledRows
+from fastreg._maps.composite import ScaledRows, unscaled
 from fastreg._maps.maps import Identity, Map, Stack
 from fastreg._maps.matrices import Sparse
 from fastreg._maps.padded import Padded
@@ -51,6 +51,20 @@ class Term:
         if K.is_array:
             return np.count_nonzero(K.matrix) == np.count_nonzero(K.matrix.diagonal()) == K.shape[0]
         return K.row_span <= 1 and bool(K.csr().diagonal().all())
+
+    @functools.cached_property
+    def row_ratios(self) -> Array:
+        """Those of the sizes of its rows, each over the next smaller, if they can be read."""
+        base, sizes = unscaled(self.K)
+        if base.matrix is not None:
+            sizes = sizes * abs(base.csr()).max(axis=1).toarray().ravel()
+        sizes = np.trim_zeros(np.unique(np.abs(sizes, dtype=float)))
+        return sizes[1:] / sizes[:-1]
+
+    @property
+    def unevenness(self) -> float:
+        """Its heaviest row over its lightest."""
+        return float(self.row_ratios.prod())
 
     def apply(self, x: Array) -> Array:
         return plain(self.image(x), float)

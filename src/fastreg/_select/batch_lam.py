@@ -37,7 +37,8 @@ class Chooser:
     def spectra(self, rows: Array, free: Array, x: Array, noiseless: Array) -> Spectra:
         """Those of the `free` unknowns, with the others held at x. Like faces share one SVD."""
         solver, block = self.solver, self.block.select(rows)
-        rhs = -solver.residual(block, np.where(free, 0 if block.prior is None else block.prior, x))
+        prior = 0 if block.prior is None else block.prior
+        rhs = -solver.residual(block, np.where(free, prior, x))
         shape, sizes = (len(rows), min(solver.A.shape)), free.sum(axis=1)
         s, beta, long, rest = np.zeros(shape), np.zeros(shape), np.ones(shape), np.zeros(len(rows))
         is_free = np.zeros(shape, bool)
@@ -51,9 +52,12 @@ class Chooser:
             if not solver.is_plain:
                 gram = solver.L.T @ solver.L
                 ridge = RIDGE * abs(gram).sum(axis=1).max()
+                pull = np.take_along_axis(((x - prior) * ~free)[own] @ gram, face[alike], 1)
                 gram = gram[face[..., None], face[:, None]] + ridge * np.eye(size)
                 inverse = np.linalg.inv(np.linalg.cholesky(gram))
                 M = inverse @ M
+                if pull.any():  # x is counted from that of least penalty beside the held ones
+                    rhs[own] += (pull[:, None] @ inverse[alike].swapaxes(1, 2) @ M[alike])[:, 0]
             U, values, Vt = np.linalg.svd(M.transpose(0, 2, 1), full_matrices=False)
             U, at = U[alike], (own, slice(values.shape[1]))
             s[at] = np.where(values > max(M.shape[1:]) * EPS * values[:, :1], values, 0)[alike]

@@ -49,7 +49,7 @@ class Folds:
         self.seed = self.rows.gather(int(checks.generator(rng).integers(2**62)))[0]
         if model.nuisance is not None and problem.misfit.is_squares:
             places = places[model.nuisance.leaders(FEW_SHARING)]
-        if (run := int(problem.misfit.skew * model.m / FEWEST_RUNS)) > 1:
+        if (run := int(abs(problem.misfit.skew) * model.m / FEWEST_RUNS)) > 1:
             fold = places // run % FOLDS  # in turn, so that no two runs make one gap
         else:
             fold = (places + _scattered(places // FOLDS, self.seed)) % FOLDS
@@ -57,6 +57,11 @@ class Folds:
         self.held = [free & (fold == k) for k in range(count)]
         self.tested = np.any(self.held, axis=0)
         self.size = self.rows.add(self.tested.sum())
+        self.runs = (places // run)[self.tested].astype(int) if run > 1 else None
+
+    def standard_error(self, values: Array) -> float:
+        """That of the sum of values for the left-out data. Those of one run count as one."""
+        return self.rows.norm(values if self.runs is None else np.bincount(self.runs, values))
 
     def left_out(self, errors: list[Array]) -> Array:
         """From each fold's errors on all data, those on the data that it did not see."""
@@ -66,8 +71,13 @@ class Folds:
         """The size beyond which errors count as unpredictable.
 
         Without outliers their scale is taken from the size that this share is below, and not from
-        data that are zero, since the noise may grow with the signal.
+        data that are zero, since the noise may grow with the signal. Beside peaks it is taken from
+        the errors on their other side, as the tail of a Gaussian, so that no fit gains by a peak.
         """
+        if skew := self.problem.misfit.skew:
+            sizes, tail = left_out * math.copysign(1, skew), (1 - abs(skew)) / 2
+            median = NormalDist().inv_cdf(tail) - NormalDist().inv_cdf(tail / 2)
+            return CAP * self._quantile(sizes[sizes > 0], 0.5) / median
         if self.problem.misfit.is_robust:
             return CAP * noise_scale(self.rows, left_out, True)
         scale = self._quantile(abs(left_out[self.is_lit[self.tested]]), share)

@@ -12,13 +12,16 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from fastreg._checks import Array
+from fastreg._checks import Array, plain
+from fastreg._maps.penalty_factors import PenaltyFactors
 from fastreg._maps.rows import norm
 from fastreg._methods.convex.path import REACH, Path
 from fastreg._methods.solver import Solution
 from fastreg._plan.convex import is_large
+from fastreg._plan.limits import WORK_FOR_CHECK
 from fastreg._problem.losses.poisson import Poisson
 from fastreg._problem.noise import Noise, noise_scale
+from fastreg._problem.problem import Problem
 from fastreg._records.choice import Choice
 from fastreg._records.status import Status
 from fastreg._run import Answer, Attempt
@@ -112,9 +115,9 @@ def _on_faces(pilot: Pilot, path: Path, choice: Choice) -> Choice:
         free = free[: path.problem.model.n]
         if free.mean() > NEARLY_ALL or not free.any() or path.settings.monitor.stopped:
             break
-        problem = replace(pilot.squares, terms=path.problem.terms).on_face(
-            free, objective.unscaled(x)
-        )
+        whole = replace(pilot.squares, terms=path.problem.terms)
+        if (problem := _face(whole, free, objective.unscaled(x))) is None:
+            break
         (face,) = linear_fits(pilot.job, problem, Auto() if coloured else WhiteAuto())
         missed = coloured and face.choice is not None and face.choice.noise_kind != "coloured"
         if missed or face.solution.lam >= lam:
@@ -125,6 +128,19 @@ def _on_faces(pilot: Pilot, path: Path, choice: Choice) -> Choice:
     if pilot.is_counts:  # whose scatter the caller has not stated
         choice = replace(choice, status=Status.CONVERGED, message="")
     return with_candidates(choice, [lam, *choice.candidates[1:]])
+
+
+def _face(problem: Problem, free: Array, z: Array) -> Problem | None:
+    """That of the free unknowns, counted from the x of least penalty that has the others at z.
+
+    It is None if that x would be too dear to find.
+    """
+    face, origin = problem.on_face(free), z * ~free
+    if (pull := problem.stiffness(origin, 1.0)[free]).any():
+        if (factor := PenaltyFactors(WORK_FOR_CHECK)[face.penalty]) is None:
+            return None
+        origin[free] = -factor.solve(factor.solve_adjoint(plain(pull[None], float)))[0]
+    return face.moved_by(-problem.model.forward(origin[None])) if origin.any() else face
 
 
 def _by_validation(pilot: Pilot, path: Path) -> Choice:

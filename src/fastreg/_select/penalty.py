@@ -68,6 +68,11 @@ class Selection:
         self.tried: dict[int, Prediction] = {}
         self.peaks: dict[int, list[Prediction]] = {}
         self.safe, self.leaders = 0, [0]  # which have been the best in turn
+        # A steep end of a baseline looks like a peak, so no score shows who has flattened it.
+        is_baseline = self.problem.misfit.skew and self.problem.model.samples_x
+        self.favourite, self.margin = (
+            (candidates.pilot, SIGNIFICANT) if is_baseline else (0, LIKELY)
+        )
 
     @property
     def winner(self) -> int:
@@ -95,9 +100,9 @@ class Selection:
             self.winner = self.safe = 0
         with contextlib.suppress(Stopped):
             if not (model.n > DENSE_FACES and self.is_clearly_sharp(smooth[-1], sharp)):
-                for i in smooth:
+                for i in sorted(smooth, key=lambda i: i != self.favourite):
                     self.tried[i] = self.at_own_lam(i) if self.is_piloted else self.walked(i, True)
-                    self.try_smooth(i, first=not i)
+                    self.try_smooth(i, first=i == self.favourite)
                 self.try_sharp(sharp)
             self.try_lone_cells(sharp[-1])
         return self.entries()
@@ -181,7 +186,7 @@ class Selection:
 
     def try_smooth(self, i: int, first: bool) -> None:
         scores, new, old = self.scores, self.tried[i], self.tried[self.safe]
-        wins = scores.beats(new, old, LIKELY) or scores.lead(new, old, True) > SIGNIFICANT
+        wins = scores.beats(new, old, self.margin) or scores.lead(new, old, True) > SIGNIFICANT
         if first or (wins and not self.swings(new, old)):
             self.winner = self.safe = i
 
@@ -203,14 +208,16 @@ class Selection:
             return _deviation(new) > max(SWINGING * _deviation(old), EXPLAINING * apart)
 
         xs = [np.array(fit.xs, np.result_type(fit.xs[0], float)) for fit in (new, old)]
-        return has_more_variance(*xs) and has_more_variance(*map(self.trends.determined, xs))
+        if not has_more_variance(*(x * self.only(0).penalized for x in xs)):
+            return False  # which spares finding the trends
+        return has_more_variance(*map(self.trends.determined, xs))
 
     def try_sharp(self, sharp: range) -> None:
         """None can win beside gross outliers, which they would turn into spikes."""
         scores, rival = self.scores, self.tried[self.safe]
         model = self.problem.model
         is_seen = model.samples_x and model.m == model.n  # what predicts better is then nearer x
-        edges = LIKELY if is_seen else SIGNIFICANT
+        edges = self.margin if is_seen else SIGNIFICANT
         if is_seen and self.keeps_noise():
             edges = -math.inf
         margins = {i: SPARSE_LEAD if self.is_sparsity(i) else edges for i in sharp}

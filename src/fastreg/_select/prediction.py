@@ -48,9 +48,10 @@ class Scores:
         self.cap = min(filter(None, [self.cap, self.folds.cap(left_out)]), default=0.0)
 
     def squares(self, errors: Array) -> Array:
-        """In units of the cap, so that nothing overflows."""
-        sizes = abs(errors).astype(float)
-        return (np.minimum(sizes, self.cap) / self.cap if self.cap else np.sign(sizes)) ** 2
+        """In units of the cap, so that nothing overflows. A skewed misfit keeps its own loss."""
+        sizes, skew = abs(errors).astype(float), self.folds.problem.misfit.skew
+        sizes = np.minimum(sizes, self.cap) / self.cap if self.cap else np.sign(sizes)
+        return sizes * (1 + skew * np.sign(errors)) if skew else sizes**2
 
     def mean(self, errors: Array) -> float:
         return self.rows.add(self.squares(errors).sum()) / self.rows.add(len(errors))
@@ -70,7 +71,8 @@ class Scores:
 
     def lead(self, first: Prediction, second: Prediction, plain: bool = False) -> float:
         """By how many standard errors of their difference the first scores better."""
-        spread = self.rows.norm(self.squares(first.left_out) - self.squares(second.left_out))
+        gains = self.squares(first.left_out) - self.squares(second.left_out)
+        spread = self.folds.standard_error(gains)
         return (self(second, plain) - self(first, plain)) * self.folds.size / (spread or math.inf)
 
     def best_lead(self, first: Prediction, second: Prediction) -> float:

@@ -21,7 +21,7 @@ class Trends:
     """The `seen` directions with their `gains`, and the `hidden` ones, as orthonormal rows."""
 
     def __init__(self, problem: Problem) -> None:
-        self.model, self.gains = problem.model, np.zeros(0)
+        self.model, self.penalized, self.gains = problem.model, problem.penalized, np.zeros(0)
         self.seen = self.hidden = free = penalty_free(problem)
         if len(free):
             forward, epsilon = self.model.forward, cancelled_share(problem) / UNSEEN
@@ -29,8 +29,8 @@ class Trends:
             self.seen, self.hidden = np.split(mix @ free, [len(self.gains)])
 
     def determined(self, z: Array) -> Array:
-        """Without the hidden part, which any solve may leave where it likes."""
-        return _without(self.hidden, z)
+        """Without the hidden part, which is arbitrary, or unknowns with units of their own."""
+        return _without(self.hidden, z) * self.penalized
 
     def faint_share(self, z: Array) -> float:
         """The norm of the part of z along faint ones, over that of the rest."""

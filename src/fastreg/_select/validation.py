@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from fastreg._checks import Array
+from fastreg._maps.differences import TIE_WEIGHT
 from fastreg._maps.rows import TINY
 from fastreg._methods.convex.path import REACH, Path
 from fastreg._methods.solver import Ending, Solution
@@ -155,24 +156,40 @@ class Validation:
     def lag(self, lam: float, other: float) -> float:
         """By how many standard errors of their difference it predicts worse than the other."""
         losses = self.capped(lam) ** 2 - self.capped(other) ** 2
-        return self.rows.add(losses.sum()) / (self.rows.norm(losses) or 1)
+        return self.rows.add(losses.sum()) / (self.parts.standard_error(losses) or 1)
 
-    def _best_above(self, lam: float) -> float:
-        """Fits that climb into the peaks have an optimum of their own, so all above are tried."""
-        for _ in range(REACH // 2):
+    def _range(self, crude: float) -> tuple[float, float]:
+        """The least lam to try, and one to reach before a level score is believed.
+
+        Heavy rows of the penalty make the crude lam too small, and the score is level until the
+        light ones act. Rows that are far above all others hold ties, and must not come loose.
+        """
+        least = top = 0.0
+        for term in self.path.problem.terms:
+            power, gap = term.loss.degree / 2, term.row_ratios.max(initial=1)
+            least = max(least, crude * gap ** (power / 2) * (gap > TIE_WEIGHT / 2))
+            top = max(top, crude * term.unevenness**power * (term.unevenness > STRIDE**2))
+        return least, top
+
+    def _scanned(self, lam: float, top: float) -> float:
+        """The best of long strides. Fits that climb into peaks have an optimum of their own."""
+        skew = self.objective.misfit.skew
+        for _ in range(REACH // 2 if skew or top else 0):
             before, lam = lam, STRIDE * lam
             self.score(before)
-            if math.isclose(self.score(lam), self.scores[before], rel_tol=GAIN / STRIDE):
+            is_level = math.isclose(self.score(lam), self.scores[before], rel_tol=GAIN / STRIDE)
+            if (lam > top and is_level) if skew else (lam > top or self.has_risen(lam)):
                 break
-        return min(self.scores, key=self.scores.__getitem__)
+        return min(self.scores, key=self.scores.__getitem__, default=lam)
 
     def _search(self, start: float) -> Choice:
         rising = (start * 2.0**step for step in range(MOST_UNSETTLED))
         start = next(filter(self.settles, rising), start)
-        start = self._best_above(start) if self.objective.misfit.skew else start
+        least, top = self._range(start)
+        start = self._scanned(max(start, least), top)
         gain = -math.log1p(-GAIN - TIE / self.size)
         walk = Walk(lambda lam: math.log(self.score(lam) + TINY), start, gain)
-        walk.go(0.5, REACH, self.ends)
+        walk.go(0.5, min(REACH, int(math.log2(start / least))) if least else REACH, self.ends)
         if self.best() == start or not self.has_risen(start):
             walk.go(2.0, REACH, self.ends)
         middle = self.best()

@@ -156,7 +156,7 @@ def gauss_newton(
     fit = read_misfit(misfit, sigma)
     grid = shape_of_array(x0) if shape is None else checks.grid_shape(shape)
     is_open = given is None and is_rule(lam)
-    known = grid if shape is not None or len(grid) > 1 else None
+    known = grid if shape is not None or len(grid) > 1 or penalty is not None else None
     cells = read_cells(known, pairs, math.prod(grid), shape is not None)
     penalties = candidates(cells, False) if is_open else given or (Norm(),)
     model = Forward(forward, jac)

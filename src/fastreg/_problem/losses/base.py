@@ -32,7 +32,7 @@ class Loss:
     is_robust = False  # whether it leaves outliers unfitted
     straight_from: float | None = None  # the size beyond which its slope is constant
     noise = 0.0  # the standard deviation of `errors`, if the loss states it
-    skew = 0.0  # from 0 to 1: how far its errors are expected to lie on one side, as peaks do
+    skew = 0.0  # from -1 to 1: how far the data are expected to lie above the fit, as peaks do
     degree: float
 
     def value(self, t: Array) -> float:

@@ -23,7 +23,7 @@ class Pinball(Loss):
 
     @property
     def skew(self) -> float:  # type: ignore[override]
-        return abs(1 - 2 * self.share)
+        return 1 - 2 * self.share
 
     def value(self, t: Array) -> float:
         return dot(t, (t > 0) - self.share)
