@@ -394,6 +394,14 @@ def test_a_long_convex_fit_is_convex_and_better_than_a_free_one():
     assert error(result.x, x) < error(fr.invert(None, y, penalty=result.penalty).x, x)
 
 
+def test_a_convex_fit_keeps_its_digits_beside_a_stiff_penalty():
+    t, G = np.linspace(-1, 1, 5000), -fr.operators.difference(5000, 2)
+    y = t**2 + 0.2 * np.random.default_rng(2).standard_normal(5000)
+    result = fr.invert(None, y, inequality=(G, 0), penalty=Smoothness(3), lam=1e9)
+    assert result.converged
+    assert error(result.x, fr.invert(None, y, penalty=Smoothness(3), lam=1e9).x) < 1e-3
+
+
 def test_inequalities_that_leave_no_room_act_as_equalities():
     A, b, _ = experiment(0)
     C, d = np.random.default_rng(0).random((2, 30)), np.array([20.0, 25.0])

@@ -15,7 +15,7 @@ MPIEXEC = shutil.which(
 needs_mpi = (
     not (MPIEXEC and importlib.util.find_spec("mpi4py")) and "FASTREG_NEED_MPI" not in os.environ
 )
-pytestmark = pytest.mark.skipif(needs_mpi, reason="needs mpi4py and mpiexec")
+pytestmark = [pytest.mark.long, pytest.mark.skipif(needs_mpi, reason="needs mpi4py and mpiexec")]
 
 
 def run(ranks, script, *arguments, first=()):
@@ -23,7 +23,9 @@ def run(ranks, script, *arguments, first=()):
     program = [sys.executable, "-m", "mpi4py", ROOT / script, *arguments]
     command = [MPIEXEC, "-n", "1", *first, *program]
     command += [":", "-n", str(ranks - 1), *program] * (ranks > 1)
-    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    # Ranks that wait for each other must give up their cores, since there may be too few.
+    env = os.environ | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600, env=env)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

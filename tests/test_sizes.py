@@ -143,7 +143,7 @@ CASES = {
         "equality": (invert, picture, {"penalty": FLAT, "equality": total}),
         "equality, positive": (invert, picture, {"penalty": FLAT, "equality": total} | POSITIVE),
     },
-    "reweighted Newton with banded Cholesky": {
+    "reweighted Newton with banded QR": {
         "TV": (total_variation, line, {}),
         "L1": (invert, line, {"penalty": STRAIGHT} | L1),
         "Poisson": (invert, line, SMOOTH_COUNTS | POSITIVE),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +49,10 @@ class Foreign(Functions):
     real_linear = real_x = False
 
     def __init__(self, name: str, operator: Any, shape: tuple[int, int]) -> None:
+        if hasattr(operator, "FP") and hasattr(operator, "BP"):  # SciPy 1.18 breaks ASTRA's matvec
+            operator = SimpleNamespace(
+                matvec=operator.FP, rmatvec=operator.BP, dtype=operator.dtype
+            )
         self.name, self.operator, self.shape = name, operator, shape
         self.takes_blocks: dict[str, bool] = {}
         self.tally = Tally()

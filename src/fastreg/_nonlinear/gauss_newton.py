@@ -61,7 +61,7 @@ def minimize(
     descent = GaussNewton(problem, lam, rule, solve)
     answer, here = descent.converge()
     # Where many models fit alike, move towards the one of least penalty and converge again.
-    slides = not lam and problem.linear.is_quadratic and not problem.linear.is_tied
+    slides = not lam and problem.linear.is_least_squares
     for _ in range(SLIDES if slides and answer.solution.ending is Ending.FINISHED else 0):
         size, jacobians = problem.solution_norm(here.u), descent.jacobians
         slide = solve(here.problem, 0.0).solution.x - here.shifted - descent.steps.full.change
@@ -92,7 +92,7 @@ class GaussNewton:
         self.continuation = Continuation(lam, rule, problem.linear, solve)
         self.jacobians = Jacobians(problem, rule, solve)
         convex = ProximalSteps if problem.linear.has_own_term else BoxSteps
-        is_damped = problem.linear.is_quadratic and not problem.linear.is_tied
+        is_damped = problem.linear.is_least_squares
         self.steps = (DampedSteps if is_damped else convex)(self.jacobians)
         self.history: list[tuple[float, float, float]] = []
         self.changes: list[float] = []  # that the full steps promised

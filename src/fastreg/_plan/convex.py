@@ -10,7 +10,12 @@ from fastreg._maps.maps import row_span
 from fastreg._maps.penalty_factors import PenaltyFactors
 from fastreg._methods.convex.active_set import DenseFaces, Faces, PreconditionedFaces
 from fastreg._methods.convex.compressed import Compressed
-from fastreg._methods.convex.factored import BandedEquations, DenseEquations, OrthogonalEquations
+from fastreg._methods.convex.factored import (
+    BandedEquations,
+    DenseEquations,
+    OrthogonalEquations,
+    RotatedEquations,
+)
 from fastreg._methods.convex.finishing import unseen_directions
 from fastreg._methods.convex.interior_point import InteriorPoint
 from fastreg._methods.convex.normal_equations import NormalEquations
@@ -29,11 +34,7 @@ from fastreg._problem.terms import Term
 
 
 def convex_routes(job: Job) -> Routes:
-    return _bounded(job) if _is_bounded_squares(job.problem) else _convex(job)
-
-
-def _is_bounded_squares(problem: Problem) -> bool:
-    return problem.is_quadratic and not problem.is_tied
+    return _bounded(job) if job.problem.is_least_squares else _convex(job)
 
 
 def _route(
@@ -53,7 +54,7 @@ def _route(
     most = min(budget or math.inf, limits.MOST_PRODUCTS if settings.maxiter is None else math.inf)
     if budget and small and problem.has_curvature:  # a factorization follows
         most = min(most, max(costs.rescue(problem) / costs.sweep(problem), limits.LEAST_BUDGET))
-    squares = _is_bounded_squares(problem)
+    squares = problem.is_least_squares
     polishes = not (budget or squares) and settings.rtol is None
     effort = Effort(
         tolerance_for(job, SINGLE_AIM),
@@ -80,7 +81,7 @@ def _sturdier(job: Job) -> Routes:
     """What follows a method by products."""
     if not can_rescue(job.problem):
         yield from widened(job, convex_routes)
-    elif _is_bounded_squares(job.problem):
+    elif job.problem.is_least_squares:
         yield from _dense_faces(job, "It ends in finitely many steps.")
     elif job.problem.has_curvature:
         yield from _dense_newton(job, "Ill-conditioning does not slow it down.")
@@ -147,8 +148,10 @@ def _convex(job: Job) -> Routes:
     whole = not (model.W or model.rows.split or problem.equality or problem.layout.paired_b)
     is_banded = narrow and whole and model.bare.row_span <= span
     if is_banded and model.n > limits.DENSE_NEWTON_BESIDE_FIRST_ORDER:
-        named = "reweighted Newton with banded Cholesky", "A and the penalty are banded."
-        return _factored(job._replace(problem=problem.widened()), named, BandedEquations)
+        is_thin = max(term.K.row_span for term in problem.terms) <= limits.NARROW
+        name, kind = ("QR", RotatedEquations) if is_thin else ("Cholesky", BandedEquations)
+        named = f"reweighted Newton with banded {name}", "A and the penalty are banded."
+        return _factored(job._replace(problem=problem.widened()), named, kind)
     if _is_lasso(job):
         return _working_set(job)
     # A picture's variation is well enough conditioned for first-order steps; a line's is not.

@@ -28,7 +28,7 @@ def constrained(
     if equality is None and inequality is None:
         return problems
     n, box = problems[0].model.n, problems[0].box
-    everywhere = Box(*np.full((2, n), [[-np.inf], [np.inf]]))
+    everywhere = Box.unbounded(n)
     ties = None if equality is None else _read_equality(equality, problems[0], grid)
     limits, names = None, ["equality"] * bool(ties) + ["bounds"] * bool(box)
     if ties and ties.project(np.zeros(n), everywhere) is None:

@@ -165,7 +165,7 @@ def with_constraints(
             "equality and inequality must leave out the unknowns that have a transform, in which "
             "they would not be linear. Use bounds in place of the transform."
         )
-    box = linear.box or Box(*np.full((2, len(touched)), [[-np.inf], [np.inf]]))
+    box = linear.box or Box.unbounded(len(touched))
     start = nearest_feasible(problem.start, box, linear.equality, linear.inequality)
     if start is None or not np.isfinite(fit := problem.forward(problem.physical(start))).all():
         raise ValueError("forward must be finite where x0 is moved to meet the constraints")
@@ -180,7 +180,7 @@ def _read_transform(value: object, box: Box | None, n: int) -> tuple[Transform, 
     for name in names:
         checks.option("transform", name, (None, "log", "logit"))
     logs, logits = (np.broadcast_to(names == name, n) for name in ("log", "logit"))
-    lower, upper = np.array(box) if box else np.full((2, n), [[-np.inf], [np.inf]])
+    lower, upper = np.array(box or Box.unbounded(n))
     between = Box(lower[logits], upper[logits])
     if not np.isfinite(between).all() or (between.lower == between.upper).any():
         raise ValueError("transform='logit' needs finite bounds, with lower below upper")
@@ -190,7 +190,8 @@ def _read_transform(value: object, box: Box | None, n: int) -> tuple[Transform, 
     lower[logits], upper[logits] = -np.inf, np.inf
     parts = [part for part in ((Log(), logs), (Logit(between), logits)) if part[1].any()]
     whole = next((transform for transform, index in parts if index.all()), None)
-    return whole or (Mixed(parts) if parts else Transform()), box and Box(lower, upper)
+    inner = Box(lower, upper) if box and not logits.all() else None
+    return whole or (Mixed(parts) if parts else Transform()), inner
 
 
 def _inner(name: str, x: Array, change: Transform) -> Array:

@@ -20,6 +20,10 @@ class Box(NamedTuple):
         sides = zip((lower, upper), even)
         return cls(*(np.broadcast_to(s[0], s.shape) if is_even else s for s, is_even in sides))
 
+    @classmethod
+    def unbounded(cls, n: int) -> Box:
+        return cls(np.full(n, -np.inf), np.full(n, np.inf))
+
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper)
 

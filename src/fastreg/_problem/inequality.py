@@ -22,10 +22,10 @@ from fastreg._checks import Array
 from fastreg._maps.rows import TINY, dot
 from fastreg._problem.box import Box
 from fastreg._problem.equality import NEARLY_MET, Equality
+from fastreg._problem.losses.barrier import longest_step
 
 MET = 1e-12  # the share of its terms by which a row may be over, without being worth a step
 MOST_STEPS = 80  # which mostly are under twenty
-TO_BOUNDARY = 0.99  # the share of a slack or a multiplier that one step may take
 NEAR = 1e-6  # of the squared distance, by which the point may be further than the nearest
 RIDGE = 1e-14  # which lets equalities depend on each other
 PIVOT = 1e-3  # of its column, from which the diagonal entry is taken, to keep the factors sparse
@@ -96,7 +96,7 @@ def _steps(
             misses = rows @ x - ends + np.pad(target / u[:p], (0, len(d)))
             dx, du = np.split(solve(-np.concatenate([x + u @ rows, misses])), [n])
             ds = (target - s * du[:p]) / u[:p] - s
-            step = 1 / max(1, max((-ds / s).max(), (-du[:p] / u[:p]).max()) / TO_BOUNDARY)
+            step = min(longest_step(s, ds), longest_step(u[:p], du[:p]))
             left = dot(s + step * ds, u[:p] + step * du[:p]) / gap
             target = min(left, 1) ** 3 * gap / p - ds * du[:p] * step**2
         x, s, u = x + step * dx, s + step * ds, u + step * du

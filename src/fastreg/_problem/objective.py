@@ -257,9 +257,7 @@ class Objective:
     @property
     def first_guess(self) -> Array:
         """That within the bounds and on the equalities."""
-        guess = self.steepest.astype(float)
-        nearest = nearest_feasible(guess, self.box, self.equality, None, self.offset)
-        return self.box.clip(guess) if nearest is None else nearest
+        return replace(self, inequality=None).feasible(self.steepest.astype(float))
 
     @functools.cached_property
     def steepest(self) -> Array:
@@ -277,7 +275,7 @@ def _units_of_free(problem: Problem) -> Array | float:
 
     The methods for squares within bounds need none.
     """
-    if (problem.is_quadratic and not problem.is_tied) or (free := problem.free) is None:
+    if problem.is_least_squares or (free := problem.free) is None:
         return 1.0
     sizes = problem.model.column_sizes(np.ones(1))
     typical = norm(sizes[~free]) / math.sqrt((~free).sum()) or 1.0

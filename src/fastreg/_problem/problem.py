@@ -118,9 +118,14 @@ class Problem:
         return self.equality is not None or self.inequality is not None
 
     @property
+    def is_least_squares(self) -> bool:
+        """Whether it is a sum of squares with no constraints but bounds."""
+        return self.is_quadratic and not self.is_tied
+
+    @property
     def is_linear(self) -> bool:
         """Whether x is a linear function of the data."""
-        return self.box is None and not self.is_tied and self.is_quadratic
+        return self.box is None and self.is_least_squares
 
     def grouped(self, values: Array) -> Array:
         """A vector over the data as the misfit takes it."""
@@ -191,7 +196,7 @@ class Problem:
     def shifted_box(self, c: int) -> Box:
         """The bounds on x - prior, which are infinite if there are none."""
         if self.box is None:
-            return Box(np.full(self.model.n, -np.inf), np.full(self.model.n, np.inf))
+            return Box.unbounded(self.model.n)
         return Box(self.box.lower - self.prior(c), self.box.upper - self.prior(c))
 
     def centred(self, c: int) -> Problem:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
 from fastreg._checks import Array
+from fastreg._core import banded
 from fastreg._methods.convex.normal_equations import Hessian, NormalEquations, Restricted, Solve
 from fastreg._methods.direct.equilibration import largest
 from fastreg._methods.direct.householder import SortedQR
@@ -21,6 +23,8 @@ from fastreg._problem.terms import Term
 LONGEST_LISTED = 16  # entries in a group of K; beyond it, listing their pairs is slower than BLAS
 RIDGE = 1e-13  # of each column, which keeps R regular and is still near rounding
 SHIFTS = 10.0 ** np.arange(-15, 1)  # of the diagonal, from a few rounding units to all of it
+
+Inverse: TypeAlias = Callable[[Array], Array]
 
 
 class Gram:
@@ -85,25 +89,50 @@ class BandedEquations(NormalEquations):
     def __init__(self, objective: Objective) -> None:
         maps = [objective.model.bare, *(term.K for term in objective.terms)]
         self.stack = scipy.sparse.vstack([part.csr() for part in maps], "csr", float)
+        self.squares = self.stack.power(2)
 
     def prepare(self, hessian: Hessian) -> Solve:
-        fixed = hessian.fixed
         weights = np.hstack([hessian.gain**2, *(part.diagonal() for part in hessian.terms)])[0]
+        diagonal = _positive(weights @ self.squares + hessian.extra)
+        return _restricted(hessian, self.inverse(weights, diagonal, hessian))
+
+    def inverse(self, weights: Array, diagonal: Array, hessian: Hessian) -> Inverse:
+        fixed = hessian.fixed
         matrix = (self.stack.T @ (scipy.sparse.diags_array(weights) @ self.stack)).tocoo()
         kept = (matrix.row >= matrix.col) & ~fixed[matrix.row] & ~fixed[matrix.col]
         below, columns = (matrix.row - matrix.col)[kept], matrix.col[kept]
         band = np.zeros((below.max(initial=0) + 1, len(fixed)))
         band[below, columns] = matrix.data[kept]
-        diagonal = _positive(band[0] + hessian.extra)
 
         def factor(shift: float) -> tuple[Array, int]:
             band[0] = diagonal * (1 + shift)
             return scipy.linalg.lapack.dpbtrf(band, lower=True)
 
-        triangle = mended(factor)
-        return _restricted(
-            hessian, lambda rhs: scipy.linalg.lapack.dpbtrs(triangle, rhs, lower=True)[0]
-        )
+        return _banded_inverse(mended(factor))
+
+
+class RotatedEquations(BandedEquations):
+    """By Givens rotations, which keep the data's digits beside a stiff penalty."""
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        eye = scipy.sparse.eye_array(objective.model.n)
+        self.rows = rows = scipy.sparse.vstack([self.stack, eye], "csr")
+        self.first, self.width = banded.row_extents(rows.indices, rows.indptr)
+        self.order = np.argsort(self.first, kind="stable")
+
+    def inverse(self, weights: Array, diagonal: Array, hessian: Hessian) -> Inverse:
+        rows, fixed, band = self.rows, hessian.fixed, np.zeros((len(diagonal), self.width))
+        scales = np.sqrt(np.append(weights, hessian.extra + RIDGE**2 * diagonal))
+        data = rows.data * ~fixed[rows.indices] if fixed.any() else rows.data
+        matrix = data, rows.indices, rows.indptr, self.first, self.order, scales
+        banded.least_squares(*matrix, np.zeros((0, 0)), band, np.zeros(0))
+        band[fixed, 0] = 1
+        return _banded_inverse(band.T)
+
+
+def _banded_inverse(triangle: Array) -> Inverse:
+    return lambda rhs: scipy.linalg.lapack.dpbtrs(triangle, rhs, lower=True)[0]
 
 
 class OrthogonalEquations(NormalEquations):
@@ -144,7 +173,7 @@ def _ties(objective: Objective, diagonal: Array) -> Array:
     return C / np.sqrt(C**2 @ (1 / _positive(diagonal)))[:, None]
 
 
-def _restricted(hessian: Hessian, solve: Callable[[Array], Array]) -> Solve:
+def _restricted(hessian: Hessian, solve: Inverse) -> Solve:
     """From a solve for a vector, or for columns, that knows of no equality or fixed unknown."""
     free, equality = ~hessian.fixed, hessian.objective.equality
 

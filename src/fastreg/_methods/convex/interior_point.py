@@ -33,6 +33,12 @@ from fastreg._methods.solver import Ending, Solution, is_falling
 from fastreg._methods.witness import Dual, Duals
 from fastreg._problem.box import Box
 from fastreg._problem.equality import NEARLY_MET
+from fastreg._problem.losses.barrier import (
+    OFF_CENTRE,
+    barrier_change,
+    longest_step,
+    next_multipliers,
+)
 from fastreg._problem.objective import Objective
 
 TIGHTEN = 0.15  # the factor on mu, after which Newton's method needs two or three steps
@@ -43,9 +49,6 @@ WARM_MU = 0.03  # the factor on its first mu
 # Equalities can hold unknowns on their bounds, where a barrier has no room. So the bounds then give
 # way by this share of x, which the final projection takes back.
 LEEWAY = 1e-11
-TO_BOUNDARY = 0.99  # the share of the way to a bound that one step may go
-FASTEST_FALL = 0.01  # of a bound's multiplier in one step
-OFF_CENTRE = 1e4  # the most that it may be over mu / slack (Wächter and Biegler, 2006)
 SUFFICIENT = 1e-4  # Armijo's share of the promised decrease
 HALVINGS = 30  # of a step, to meet that
 DUAL_ROUNDS = 3  # solves that make the multipliers feasible
@@ -69,22 +72,20 @@ class Barrier:
 
     def value(self, mu: float, change: Array, step: float) -> float:
         """How much a step changes the barrier."""
-        return -mu * float(np.log1p(step * self.signs * change[self.cells] / self.slack).sum())
+        return barrier_change(mu, self.slack, step * self.signs * change[self.cells])
 
     def linearize(self, mu: float) -> tuple[Array, Array]:
         gradient = np.bincount(self.cells, -mu * self.signs / self.slack, self.n)
         return gradient, np.bincount(self.cells, self.multipliers / self.slack, self.n)
 
     def longest_step(self, change: Array) -> float:
-        nearing = float((-self.signs * change[self.cells] / self.slack).max(initial=0))
-        return 1 / max(1, nearing / TO_BOUNDARY)
+        return longest_step(self.slack, self.signs * change[self.cells])
 
     def move(self, mu: float, change: Array, step: float) -> None:
         change = self.signs * change[self.cells]
-        newton = (mu - self.multipliers * change) / self.slack
+        newton = next_multipliers(mu, self.slack, self.multipliers, change)
         self.slack = self.slack + step * change
-        least, most = FASTEST_FALL * self.multipliers, OFF_CENTRE * mu / self.slack
-        self.multipliers = np.clip(newton, least, most)
+        self.multipliers = np.minimum(newton, OFF_CENTRE * mu / self.slack)
 
 
 class Newton:
@@ -106,12 +107,19 @@ class Newton:
         self.count = objective.model.m + groups + len(self.barrier.cells)
         self.convex = all(term.loss.has_conjugate for term in objective.terms)
         self.negligible = objective.negligible
-        self.mu = (self.value(0) + self.negligible or 1) / self.count
+        add, grouped = objective.model.rows.add, objective.problem.grouped
+        whole = add(objective.misfit.finite_value(grouped(-objective.rhs)))  # the misfit of zero
+        # One step takes off most of a sum of squares. A mu of its size would drive x far away.
+        values = (part.value(0.0) for part in self.parts[1:])
+        penalty = sum(
+            min(value, whole) if term.loss.is_squares else value
+            for term, value in zip(objective.terms, values)
+        )
+        self.mu = (add(self.parts[0].value(0.0)) + penalty + self.negligible or 1) / self.count
         self.mu *= 1 if warm is None else WARM_MU
         if objective.inequality and objective.inequality.violation(start) > NEARLY_MET:
             # The objective here is no bound on the least. Meeting them may cost the whole fit.
-            whole = objective.misfit.finite_value(objective.problem.grouped(-objective.rhs))
-            self.mu = max(self.mu, objective.model.rows.add(whole) / self.count)
+            self.mu = max(self.mu, whole / self.count)
         leeway = LEEWAY * float(np.median(abs(self.x))) if objective.problem.is_tied else 0.0
         self.barrier.start(self.x, self.mu, leeway)
 

@@ -1,4 +1,4 @@
-"""Inequalities t <= h as a loss, which is zero where they hold."""
+"""Inequalities t <= h as a loss, and the logarithmic barrier that they share with bounds."""
 
 from __future__ import annotations
 
@@ -15,6 +15,20 @@ LEEWAY = 1e-13  # of that size, by which the limits give way, in case they leave
 TO_BOUNDARY = 0.99  # the share of a slack that one step may take away
 OFF_CENTRE = 1e4  # the most that a multiplier may be over mu / slack (Wächter and Biegler, 2006)
 FASTEST_FALL = 0.01  # of a multiplier in one step
+
+
+def barrier_change(mu: float, slack: Array, change: Array | float) -> float:
+    """That of -mu sum log(slack). Its value would swamp the other terms' digits."""
+    return -mu * float(np.log1p(change / slack).sum())
+
+
+def longest_step(slack: Array, change: Array) -> float:
+    return 1 / max(1, float((-change / slack).max(initial=0)) / TO_BOUNDARY)
+
+
+def next_multipliers(mu: float, slack: Array, multipliers: Array, change: Array) -> Array:
+    """Newton's step on multiplier * slack = mu, for this change of the slack."""
+    return np.maximum((mu - multipliers * change) / slack, FASTEST_FALL * multipliers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,23 +67,21 @@ class LogBarrier(Smoothed):
         self.t, self.multipliers = t + self.shift, np.zeros_like(t)
 
     def value(self, mu: float, move: Array | float = 0.0) -> float:
-        """Less that at t, which would swamp the other terms' digits."""
-        return -mu * float(np.log1p(-move / self.slack).sum())
+        return barrier_change(mu, self.slack, -move)
 
     def bias(self, mu: float) -> float:
         return mu * self.t.size
 
     def linearize(self, mu: float) -> tuple[Array, Curvature]:
-        self.central, flat = mu / self.slack, np.zeros_like(self.t)
-        known = np.where(self.multipliers > 0, self.multipliers, self.central)
-        self.multipliers = np.minimum(known, OFF_CENTRE * self.central)
-        return self.central, Curvature((self.multipliers / self.slack)[0], flat, flat)
+        self.mu, central, flat = mu, mu / self.slack, np.zeros_like(self.t)
+        known = np.where(self.multipliers > 0, self.multipliers, central)
+        self.multipliers = np.minimum(known, OFF_CENTRE * central)
+        return central, Curvature((self.multipliers / self.slack)[0], flat, flat)
 
     def longest_step(self, change: Array) -> float:
-        return 1 / max(1, float((change / self.slack).max()) / TO_BOUNDARY)
+        return longest_step(self.slack, -change)
 
     def move(self, change: Array, step: float) -> None:
-        newton = self.central + self.multipliers * change / self.slack
-        self.multipliers = np.maximum(newton, FASTEST_FALL * self.multipliers)
+        self.multipliers = next_multipliers(self.mu, self.slack, self.multipliers, -change)
         self.t, self.slack = self.t + step * change, self.slack - step * change
         self.shift = (1 - step) * self.shift
