@@ -51,7 +51,7 @@ FEWEST = 0.01  # parameters for each datum, below which the folds cannot count t
 MOSTLY = 0.75  # of the cells, which are all but zero among spikes
 FAINT = 1e-3  # of the largest, which is all but zero
 LONE = 0.5  # the correlation of its neighbours, which a peak two cells wide has
-SWINGING = 3.0  # times the deviation of the rival x; across a wide gap a better order has twice
+SWINGING = 3.0  # times the variance of the rival x, whereas a better order mostly has less
 EXPLAINING = 0.3  # of the distance between two x: if the deviation is less, the rival is biased
 STRAYING = 0.7  # of the rest of x, in a faint trend: were it wrong, no penalty could do worse
 UNLIKE = 0.25  # of x: an answer that differs by more is worth naming
@@ -200,12 +200,14 @@ class Selection:
     def swings(self, new: Prediction, old: Prediction) -> bool:
         """Whether its x varies far more between the folds, by enough to explain how the two differ.
 
-        That happens in cells that the data hardly see, and so no prediction shows it.
+        That happens in cells that the data hardly see, and so no prediction shows it. A greater
+        lead may come with more variance, as where a high order rightly bridges a gap.
         """
+        allowed = math.sqrt(max(SWINGING, self.scores.lead(new, old)))
 
         def has_more_variance(new: Array, old: Array) -> bool:
             apart = norm(new.mean(axis=0) - old.mean(axis=0))
-            return _deviation(new) > max(SWINGING * _deviation(old), EXPLAINING * apart)
+            return _deviation(new) > max(allowed * _deviation(old), EXPLAINING * apart)
 
         xs = [np.array(fit.xs, np.result_type(fit.xs[0], float)) for fit in (new, old)]
         if not has_more_variance(*(x * self.only(0).penalized for x in xs)):
