@@ -338,6 +338,7 @@ def test_the_answer_does_not_depend_on_the_threads():
 
 
 @pytest.mark.parametrize("kind", ["plain", "loud", "free", "smooth", "masks", "sigma", "coloured"])
+@pytest.mark.long
 def test_the_automatic_lam_of_a_batch_is_nearly_that_of_a_column_alone(kind):
     x, b = echoes(32, 0.03 if kind == "loud" else 0.003)
     rng = np.random.default_rng(4)

@@ -232,6 +232,7 @@ def test_l1_misfit_ignores_outliers(lam):
     assert error(fr.tikhonov(A, spoiled(b)).x, x) > 0.15
 
 
+@pytest.mark.long
 def test_wing_with_non_negative_total_variation():
     errors = []
     for seed in range(4):

@@ -39,6 +39,7 @@ def test_small_exact_answers():
 
 @pytest.mark.parametrize("shape", [(9, 6), (4, 6)])
 @pytest.mark.parametrize("penalty", ["none", "L", "prior_covariance"])
+@pytest.mark.long
 def test_generic_estimator_against_formulas_and_monte_carlo(shape, penalty):
     rng = np.random.default_rng(0)
     A, x, root, G = (

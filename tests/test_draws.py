@@ -70,6 +70,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.long
 def test_every_call_has_a_band_that_holds_and_the_same_x(name, method):
     plain, result = CALLS[name](), CALLS[name](draws=40)
     assert_array_equal(result.x, plain.x)
@@ -114,6 +115,7 @@ def test_draws_keep_to_bounds_and_equalities(penalty, size, method):
 
 @pytest.mark.parametrize("penalty", ["norm", "L", "covariance", "singular covariance"])
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.long
 def test_a_stated_prior_gets_its_exact_posterior(penalty, dtype, method):
     A = noise((5, 8)) + (1j * noise((5, 8), 1) if dtype is complex else 0)
     root, sigma = noise((8, 4 if penalty.startswith("singular") else 8), 2), np.linspace(0.5, 1, 5)
@@ -154,6 +156,7 @@ def test_few_data_make_the_interval_students():
 
 
 @pytest.mark.parametrize("misfit", ["l1", "huber", "poisson"])
+@pytest.mark.long
 def test_a_plain_fit_scatters_as_its_draws_do_under_any_misfit(misfit):
     A, rng = np.c_[np.ones(60), T], np.random.default_rng(0)
 
@@ -199,6 +202,7 @@ def test_coloured_noise_widens_the_band(method):
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 @pytest.mark.parametrize("penalty", [Smoothness(), Variation()])
+@pytest.mark.long
 def test_units_do_not_matter(scale, penalty, method):
     first, second = (
         fr.invert(BLUR * a, B * b, penalty=penalty, draws=20, **POSITIVE).draws.std(axis=0) * a / b
@@ -214,6 +218,7 @@ def test_a_large_problem_that_hides_its_noise_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize("penalty", [Smoothness(), Variation()])
+@pytest.mark.long
 def test_a_complex_picture_has_a_band_for_each_part(penalty, method):
     x = np.outer(np.sin(3 * T[::4]), T[::5]) * (1 + 2j)
     b = x + 0.05 * (noise(x.shape) + 1j * noise(x.shape, 1))
@@ -223,6 +228,7 @@ def test_a_complex_picture_has_a_band_for_each_part(penalty, method):
 
 
 @pytest.mark.parametrize("width", [3, 40])
+@pytest.mark.long
 def test_each_column_of_a_batch_has_its_own_draws(width):
     heights = np.geomspace(1, 100, width)
     b = np.ma.array((BLUR @ PEAKS)[:, None] * heights + 0.01 * noise((60, width)))

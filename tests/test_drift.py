@@ -4,7 +4,7 @@ import automatic_calls
 import pytest
 
 RECORDED = automatic_calls.read()
-QUICK = 300  # products, up to which a call is among the default tests
+QUICK = 100  # products, up to which a call is among the default tests
 LONG = 25_000  # and beyond which only the benchmark makes it
 
 

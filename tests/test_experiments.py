@@ -122,6 +122,7 @@ def test_no_penalty_wins_by_what_a_ramp_nearly_cancels():
     assert result.status is fr.Status.AMBIGUOUS and error(result.x, job.truth) > 10
 
 
+@pytest.mark.long
 def test_no_penalty_wins_with_a_level_that_the_data_hardly_see():
     """Dipoles on a closed surface, against an unknown reference: all alike, they give no field."""
 
@@ -458,6 +459,7 @@ def triangles(n, rng):
         (lambda p: 1.0 * (np.hypot(*(p - 0.5).T) < 0.3), Variation, 0.3),
     ],
 )
+@pytest.mark.long
 def test_the_penalty_and_the_draws_suit_x_on_a_mesh(shape, kind, most):
     rng = np.random.default_rng(0)
     points, pairs = triangles(500, rng)

@@ -107,6 +107,7 @@ def test_hot_pixels_do_not_become_spikes():
 @pytest.mark.parametrize("sigma", [None, 1e-3])
 @pytest.mark.parametrize("m", [40, 44])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_cross_validation_does_not_ruin_a_well_posed_system(seed, m, sigma):
     A, x = noise((m, 40), seed) / 7 + 2 * np.eye(m, 40), noise(40, 9)
     b = A @ x + 1e-3 * noise(m, 8)
@@ -195,6 +196,7 @@ def test_the_edges_of_blocks_do_not_call_for_a_large_lam(A):
 
 @pytest.mark.parametrize("shape", [(30, 20), (60, 60)])
 @pytest.mark.parametrize("sigma", [0.02, 0.05])
+@pytest.mark.long
 def test_narrow_peaks_in_a_small_picture_are_denoised(shape, sigma):
     """Hidden pixels are best filled in with no smoothing at all."""
     x = np.outer(*(np.exp(-(((np.linspace(0, 1, n) - 0.4) / 0.06) ** 2)) for n in shape))

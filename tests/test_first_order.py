@@ -83,6 +83,7 @@ def test_a_subset_of_views_has_their_rows(make):
 
 
 @pytest.mark.parametrize("lam", [1.5, 5])
+@pytest.mark.long
 def test_a_tomogram_takes_few_passes(lam):
     A = parallel_beam((128, 128), turn(48))
     b = fr.problems.add_noise(A @ blocks(128).ravel(), 0.01).reshape(A.dimsd)
@@ -120,6 +121,7 @@ def test_steps_in_single_precision_end_on_the_bounds_themselves():
     assert not ((x > 0.1) & (x < 0.1 + 1e-8)).any()
 
 
+@pytest.mark.long
 def test_a_nearly_exact_fit_goes_on_in_double_precision():
     """The first tau is a thousand times too long here, and x swings until it has been cut."""
     A, truth = parallel_beam((64, 64), turn(220)), blocks(64)
@@ -145,6 +147,7 @@ def test_subsets_that_diverge_are_given_up():
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "reflecting"])
+@pytest.mark.long
 def test_the_steps_of_a_convolution_do_not_grow_with_its_condition(boundary):
     A = convolution(bell(6, 2), (64, 64), boundary=boundary)
     b = seen(A, gaussian_filter(blocks(64), 1)) + 1e-3 * noise((64, 64))

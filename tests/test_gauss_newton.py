@@ -347,6 +347,7 @@ def test_bounds_that_fix_every_unknown(keywords):
 @pytest.mark.parametrize(
     ("width", "form"), [(20, np.asarray), (31, np.asarray), (31, sp.csr_array), (34, Bare)]
 )
+@pytest.mark.long
 def test_rays_are_followed_to_a_minimum_at_any_size(width, form):
     survey = Survey(width, 0)
     result = survey.solve(form, lam=2)
@@ -357,6 +358,7 @@ def test_rays_are_followed_to_a_minimum_at_any_size(width, form):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.long
 def test_the_lam_that_is_quoted_was_used_to_the_end(seed):
     result = (survey := Survey(18, seed)).solve()
     assert result.converged and result.choice.value == result.lam
@@ -394,6 +396,7 @@ def test_a_first_lam_far_too_large_is_no_plateau():
 
 @pytest.mark.parametrize("misfit", ["huber", "l1"])
 @pytest.mark.parametrize("x0", [[1872.1, 5, 1.3], [3, 0.02, 90], [4000, 30, 0.01]])
+@pytest.mark.long
 def test_no_logarithm_collapses_on_the_way(x0, misfit):
     def peak(x):
         return x[0] * np.exp(-((T - 2.5) ** 2) / x[1]) + x[2]

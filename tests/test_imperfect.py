@@ -68,6 +68,7 @@ def test_a_ripple_that_could_be_hum_gives_both_readings(height):
 
 @pytest.mark.parametrize("level", [0.01, 0.02, 0.05])
 @pytest.mark.parametrize("side", [32, 48, 64])
+@pytest.mark.long
 def test_the_flat_floor_of_a_picture_is_no_noise(side, level):
     A, b, x, _ = noisy("tomo", side, level)
     result = fr.tikhonov(A, b)

@@ -46,6 +46,7 @@ def test_gmres_iterates_match_scipy(dtype):
 
 @pytest.mark.parametrize("shape", [(14, 9), (9, 14), (10, 10)])
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.long
 def test_every_combination_of_keywords_on_every_path(shape, dtype, penalty_route):
     rng, (m, n) = np.random.default_rng(0), shape
     A, b, prior, x0 = (random(rng, size, dtype) for size in (shape, m, n, n))

@@ -176,6 +176,7 @@ def test_adjoint_scipy_and_pickle(beam):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_every_solver_takes_a_beam(dtype):
     truth = fr.problems.tomo(24).x.reshape(24, 24).astype(dtype)
     A = fr.operators.parallel_beam(truth.shape, np.arange(24) * np.pi / 24, dtype=dtype)

@@ -33,6 +33,7 @@ def test_tooth(data_file):
     assert error(A[~fit] @ result.x.ravel(), b[~fit]) < 0.025
 
 
+@pytest.mark.long
 def test_tooth_at_full_resolution(data_file, tmp_path):
     output = run_python(ROOT / "examples/ct_scan.py", data_file("ct_tooth/tooth.npz"), cwd=tmp_path)
     assert float(output.split("angles ")[1].split()[0]) < 0.05

@@ -205,6 +205,7 @@ def test_auto_uses_a_stated_noise_level():
     ids=str,
 )
 @pytest.mark.parametrize("n", [100, pytest.param(500, marks=pytest.mark.long)])
+@pytest.mark.long
 def test_one_policy_for_a_noise_level_that_the_data_contradict(n, keywords):
     A, _, x = fr.problems.gravity(n, example=3)
     b = A @ x + 0.01 * np.random.default_rng(0).standard_normal(n)

@@ -41,6 +41,7 @@ def test_when_the_data_cannot_tell_the_plain_norm_stays():
     assert fr.invert(A, b, 64).penalty == (Norm(),)
 
 
+@pytest.mark.long
 def test_the_choice_ignores_units_and_is_made_for_each_column():
     b = fr.problems.add_noise(BLUR @ np.column_stack(list(SIGNALS.values())), 0.01)
     result = fr.invert(BLUR * 1e-9, b * 1e7, 100)
@@ -62,6 +63,7 @@ def test_another_rule_takes_over_the_chosen_penalty():
     plt.close("all")
 
 
+@pytest.mark.long
 def test_complex_spikes():
     rng = np.random.default_rng(0)
     A, x = np.fft.fft(np.eye(128))[rng.permutation(128)[:50]], np.zeros(128, complex)
@@ -71,6 +73,7 @@ def test_complex_spikes():
 
 
 @pytest.mark.parametrize("misfit", ["l1", "huber"])
+@pytest.mark.long
 def test_outliers_sway_neither_the_penalty_nor_the_threshold(misfit):
     truth, rng = SIGNALS[Variation()], np.random.default_rng(0)
     b = BLUR @ truth + 0.05 * rng.standard_normal(100) + 20 * (np.arange(100) % 17 == 8)
@@ -220,6 +223,7 @@ def test_a_matrix_of_weights_chooses_as_the_weighted_problem_does(bounds):
     assert own == pytest.approx(other, abs=0.1)
 
 
+@pytest.mark.long
 def test_no_high_order_wins_that_swings_in_cells_that_the_data_hardly_see():
     """The last cells of a causal kernel have next to no data."""
     for _, job in field_jobs.jobs([held_out_jobs.impact_force], 4, 300):

@@ -136,6 +136,7 @@ def test_the_objective_is_least(shape, term, kind):
 
 @pytest.mark.parametrize("misfit", ["gaussian", "l1", "huber", "poisson"])
 @pytest.mark.parametrize("term", KINDS, ids=str)
+@pytest.mark.long
 def test_with_any_misfit_bounds_and_another_term(term, misfit):
     A, b, _ = job(shape := (12, 6), share=2)
     b = np.random.default_rng(0).poisson(5 * abs(b)) if misfit == "poisson" else b
