@@ -49,10 +49,10 @@ class Foreign(Functions):
     real_linear = real_x = False
 
     def __init__(self, name: str, operator: Any, shape: tuple[int, int]) -> None:
-        if hasattr(operator, "FP") and hasattr(operator, "BP"):  # SciPy 1.18 breaks ASTRA's matvec
-            operator = SimpleNamespace(
-                matvec=operator.FP, rmatvec=operator.BP, dtype=operator.dtype
-            )
+        if type(operator).__module__ == "astra.optomo" and hasattr(operator, "FP"):
+            # It skips the constructor of its base, without which SciPy 1.18 has no matvec.
+            products = {"matvec": operator.FP, "rmatvec": operator.BP}
+            operator = SimpleNamespace(dtype=operator.dtype, **products)
         self.name, self.operator, self.shape = name, operator, shape
         self.takes_blocks: dict[str, bool] = {}
         self.tally = Tally()
