@@ -410,6 +410,20 @@ def test_inequalities_that_leave_no_room_act_as_equalities():
     assert error(opposed.x, fr.invert(A, b, lam=0.1, equality=(C, d)).x) < 1e-5
 
 
+@pytest.mark.parametrize("misfit", ["gaussian", "l1"])
+def test_rows_that_leave_no_room_give_the_answer_of_the_equality(misfit):
+    A, b, _ = experiment(0)
+    rng, keywords = np.random.default_rng(0), {"lam": 1e-3, "misfit": misfit}
+    C, units = rng.random((2, 30)), 10 ** rng.uniform(-4, 4, 30)
+    A, C, G, d = A * units, C * units, -D(30) * units, C @ np.linspace(1, 2, 30)
+    expected = fr.invert(A, b, equality=(C, d), inequality=(G, 0), **keywords)
+    opposed = {"inequality": (np.r_[C, C, -3 * C, G], np.r_[d + 1, d, -3 * d, np.zeros(29)])}
+    implied = {"inequality": (np.r_[[C.sum(axis=0)], G], np.r_[d.sum(), np.zeros(29)])}
+    for stated in (opposed, implied | {"equality": (C, d)}):
+        result = fr.invert(A, b, **stated, **keywords)
+        assert result.converged and error(units * result.x, units * expected.x) < 1e-4
+
+
 def test_rows_of_one_entry_are_bounds():
     A, b, _ = experiment(0)
     G, h = np.r_[-2 * np.eye(30), np.ones((1, 30))], np.r_[np.full(30, -2.5), np.inf]

@@ -16,9 +16,12 @@ from fastreg._pose.shapes import Shape, shape_of_array
 from fastreg._problem.box import Box
 from fastreg._problem.equality import Equality, unit_rows
 from fastreg._problem.inequality import Inequality, nearest_feasible
+from fastreg._problem.model import white_noise
 from fastreg._problem.problem import Problem
 
 FULL = 0.1  # the share of entries from which an array is the quicker
+EVENING_ROUNDS = 4  # of the columns and the rows in turn, before constraints are refused
+SAME_ROW = 1e-12  # a difference between rows of length one that is only rounding
 
 
 def constrained(
@@ -36,14 +39,58 @@ def constrained(
     if inequality is not None:
         limits, sides = _read_inequality(inequality, problems[0], grid, box or everywhere)
         box, names = Box.of(*sides) if np.isfinite(sides).any() else None, ["inequality", *names]
-    # From far outside a narrow box, the projection would need too many steps.
-    room = box or everywhere
-    is_crossed = (room.lower > room.upper).any()
-    if is_crossed or nearest_feasible(room.clip(np.zeros(n)), room, ties, limits) is None:
+    if not _can_be_met(box or everywhere, ties, limits):
         if len(names) == 1:
             raise ValueError("inequality contradicts itself: no x has G x <= h")
         raise ValueError(f"no x meets {'both ' * (len(names) == 2)}{' and '.join(names)}")
+    if limits is not None:
+        ties, limits = _with_room(ties, limits)
     return [replace(each, box=box, equality=ties, inequality=limits) for each in problems]
+
+
+def _can_be_met(box: Box, ties: Equality | None, limits: Inequality | None) -> bool:
+    """A projection fails where the unknowns have wild units, so it is tried in even ones too."""
+    if (box.lower > box.upper).any():
+        return False
+    for _ in range(1 + EVENING_ROUNDS):
+        # From far outside a narrow box, the projection would need too many steps.
+        if nearest_feasible(box.clip(np.zeros(len(box.lower))), box, ties, limits) is not None:
+            return True
+        sizes = sum(abs(part[0]).sum(axis=0) for part in (ties, limits) if part)
+        units = 1 / np.where(sizes > 0, sizes, 1)
+        box = Box(box.lower / units, box.upper / units)
+        ties = ties and Equality(*unit_rows(ties.C * units, ties.d))
+        limits = limits and Inequality(*unit_rows(limits.G * units, limits.h))
+    return False
+
+
+def _with_room(
+    ties: Equality | None, limits: Inequality
+) -> tuple[Equality | None, Inequality | None]:
+    """The same constraints, without the rows that leave a barrier no room.
+
+    Two opposed rows become an equality, and one that the equalities decide is left out. Products
+    with a random vector find both kinds.
+    """
+    (G, h), (probe,) = limits, white_noise(1, limits.G.shape[1])
+    marks = G @ probe
+    order = np.argsort(marks)
+    other = order[np.searchsorted(marks[order], -marks - SAME_ROW).clip(max=len(h) - 1)]
+    is_opposed = abs(G + G[other]).sum(axis=1) <= SAME_ROW
+    is_opposed &= abs(h + h[other]) <= SAME_ROW * abs(h)
+    if (rows := is_opposed & ((marks > 0) | ~is_opposed[other])).any():
+        C, d = ties or (G[:0], h[:0])
+        C = scipy.sparse.vstack([G[rows], scipy.sparse.csr_array(C)], "csr")
+        ties = _equality(C, np.append(h[rows], d))
+    if ties is None:
+        return None, limits
+    along = ties._replace(d=0 * ties.d).project(probe, Box.unbounded(len(probe)), 1.0)
+    kept = ~is_opposed if along is None else ~is_opposed & (abs(G @ along) > SAME_ROW)
+    return ties, Inequality(G[kept], h[kept]) if kept.any() else None
+
+
+def _equality(C: scipy.sparse.csr_array, d: Array) -> Equality:
+    return Equality(C.toarray() if C.nnz > FULL * np.prod(C.shape) else C, d)
 
 
 def _read_equality(equality: object, problem: Problem, grid: Shape | None) -> Equality:
@@ -60,7 +107,7 @@ def _read_equality(equality: object, problem: Problem, grid: Shape | None) -> Eq
     if unmet.any() or not len(d):
         where = " where d is not zero" if len(d) else ""
         raise ValueError(f"equality has a row of zeros in C{where}")
-    return Equality(C.toarray() if C.nnz > FULL * np.prod(C.shape) else C, d)
+    return _equality(C, d)
 
 
 def _read_inequality(
