@@ -8,6 +8,7 @@ import time
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 from speed import our_lsqr, scipy_lsqr
 from timing import alternate, compare, main, peak_megabytes, peer
 
@@ -34,7 +35,10 @@ def picture() -> None:
     print(f"Both together take {peak_megabytes() - before:.0f} MB beyond the imports")
     if astra := peer("astra"):
         geometry = astra.create_proj_geom("parallel", 1.0, 512, angles)
-        theirs = astra.OpTomo(astra.create_projector("line", geometry, astra.create_vol_geom(512)))
+        scan = astra.OpTomo(astra.create_projector("line", geometry, astra.create_vol_geom(512)))
+        theirs = LinearOperator(
+            scan.shape, lambda x: scan.FP(x).ravel(), scan.rmatvec, dtype=np.float32
+        )
         runs = {
             name: lambda A=A: our_lsqr(A, b, 8)
             for name, A in (("parallel_beam", beam), ("rays", rays))

@@ -57,7 +57,9 @@ class Term:
         """Those of the sizes of its rows, each over the next smaller, if they can be read."""
         base, sizes = unscaled(self.K)
         if base.matrix is not None:
-            sizes = sizes * abs(base.csr()).max(axis=1).toarray().ravel()
+            matrix = base.csr()
+            largest = np.maximum.reduceat(np.append(abs(matrix.data), 0), matrix.indptr[:-1])
+            sizes = sizes * largest * (np.diff(matrix.indptr) > 0)
         sizes = np.trim_zeros(np.unique(np.abs(sizes, dtype=float)))
         return sizes[1:] / sizes[:-1]
 
