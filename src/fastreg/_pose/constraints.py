@@ -59,8 +59,8 @@ def _can_be_met(box: Box, ties: Equality | None, limits: Inequality | None) -> b
         sizes = sum(abs(part[0]).sum(axis=0) for part in (ties, limits) if part)
         units = 1 / np.where(sizes > 0, sizes, 1)
         box = Box(box.lower / units, box.upper / units)
-        ties = ties and Equality(*unit_rows(ties.C * units, ties.d))
-        limits = limits and Inequality(*unit_rows(limits.G * units, limits.h))
+        ties = ties and ties.rescaled(units)
+        limits = limits and limits.rescaled(units)
     return False
 
 

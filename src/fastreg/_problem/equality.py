@@ -35,6 +35,10 @@ class Equality(NamedTuple):
         at_origin = self.C @ np.broadcast_to(origin, self.C.shape[1])
         return Equality(self.C, (self.d - at_origin) / unit)
 
+    def rescaled(self, units: Array) -> Equality:
+        """The same for x / units."""
+        return Equality(*unit_rows(self.C * units, self.d))
+
     def violation(self, x: Array, size: float = 0.0) -> float:
         """The worst miss, over the size of the terms in its row or of the given size."""
         terms = abs(self.C) @ abs(x) + abs(self.d)

@@ -41,6 +41,10 @@ class Inequality(NamedTuple):
         """The same for (x - origin) / unit."""
         return Inequality(*Equality(*self).shifted(origin, unit))
 
+    def rescaled(self, units: Array) -> Inequality:
+        """The same for x / units."""
+        return Inequality(*Equality(*self).rescaled(units))
+
     def violation(self, x: Array, size: float = 0.0) -> float:
         """The worst excess, over the size of the terms in its row or of x."""
         terms = np.maximum(abs(self.G) @ abs(x) + abs(self.h), max(size, abs(x).mean(), TINY))

@@ -20,7 +20,7 @@ from fastreg._maps.pairs import unpaired
 from fastreg._maps.rows import norm, norms
 from fastreg._problem.box import Box
 from fastreg._problem.covariance import covariance_root
-from fastreg._problem.equality import Equality, unit_rows
+from fastreg._problem.equality import Equality
 from fastreg._problem.inequality import Inequality
 from fastreg._problem.layout import Layout
 from fastreg._problem.losses.base import Loss
@@ -351,8 +351,8 @@ class Problem:
             model=replace(self.model, bare=bare, samples_x=False),
             data=data._replace(prior=prior, x0=x0),
             box=self.box and Box(*(side / units for side in self.box)),
-            equality=ties and Equality(*unit_rows(ties.C * units, ties.d)),
-            inequality=limits and Inequality(*unit_rows(limits.G * units, limits.h)),
+            equality=ties and ties.rescaled(units),
+            inequality=limits and limits.rescaled(units),
         )
 
     def augmented(self, size: float) -> Problem:
